@@ -1,0 +1,1 @@
+"""Portfolios, formulas, file reading, data sets and simulators."""
