@@ -1,0 +1,95 @@
+"""Give each column its type."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayescred.data.reading.cells import Column, Grid, places
+from bayescred.data.reading.dates import read_dates
+from bayescred.data.reading.levels import read_labels
+from bayescred.data.reading.numeric import Numbers, narrow
+from bayescred.errors import DataError, DataWarning, warn
+
+_PLACEHOLDER = r"(?i)n/?a|n\.a\.|nan|null|none|missing|unknown|-?inf|#.+|[-.?]+"
+_BAND = r"[<>≤≥]=? ?\d+|\d+ ?\+|\d+ ?- ?\d+"
+
+
+@dataclass
+class Conventions:
+    """What the caller said about how to read cells."""
+
+    text: Collection[str]
+    numbers: Collection[str]
+    decimal: str | None
+    thousands: str | None
+    dayfirst: bool | None
+    levels: str | None
+
+
+def convert(body: pd.DataFrame, grid: Grid, rules: Conventions) -> pd.DataFrame:
+    """The table with numbers, dates and labels in place of raw cells."""
+    read = {name: _read(name, body[name], grid.unit, rules) for name in body}
+    proven = {n.mark for n in read.values() if isinstance(n, Numbers) and n.proven}
+    return pd.DataFrame(
+        {
+            name: found.convert(proven, grid.separator) if isinstance(found, Numbers) else found
+            for name, found in read.items()
+        }
+    )
+
+
+def _read(name: str, cells: pd.Series, unit: str, rules: Conventions) -> pd.Series | Numbers:
+    """A finished column, or numbers that still wait for their decimal mark."""
+    if cells.dtype.kind in "iuf":
+        if name in rules.text or (cells.dtype.kind == "u" and cells.max() >= 2**63):
+            cells = cells.astype("str").str.removesuffix(".0")
+        elif np.isinf(cells).any():
+            where = places(unit, cells.index[np.isinf(cells)])
+            raise DataError(f"Column {name!r} is infinite on {where}. Correct those cells.")
+        else:
+            return narrow(cells)
+    dated = cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype)
+    if dated and name not in rules.text and name not in rules.numbers:
+        return cells.dt.tz_localize(None).dt.as_unit("us") if cells.dtype.kind == "M" else cells
+
+    column = Column(name, cells.astype("str"), unit)
+    if (formulas := column.stored & column.values.str.startswith("=")).any():
+        raise DataError(
+            f"{column.describe(formulas)}, with no calculated value. Open the workbook in a "
+            "spreadsheet program and save it again."
+        )
+    wordy = len(column.values) > 0 and not column.values.str.contains(r"\d").any()
+    if name in rules.text or (wordy and name not in rules.numbers):
+        return read_labels(column, rules.levels)
+    numbers = Numbers(column, rules.decimal, rules.thousands)
+    if name in rules.numbers:
+        return numbers
+    identifier = numbers.is_identifier()
+    if numbers.either.all() and not identifier:
+        return numbers
+    if (dates := read_dates(column, rules.dayfirst)) is not None:
+        return dates
+    if not identifier:
+        stated = rules.decimal is not None or rules.thousands is not None
+        _check_strays(column, numbers.either, stated)
+    return read_labels(column, rules.levels)
+
+
+def _check_strays(column: Column, numeric: pd.Series, marks_stated: bool) -> None:
+    """Stop a few bad cells from turning a numeric column into a categorical factor."""
+    share, strays = column.share(numeric), column.values[~numeric]
+    faulty = share > 0 and strays.str.fullmatch(_PLACEHOLDER).all()
+    wrong_marks = marks_stated and Numbers(column, None, None).valid.all()
+    if share < 0.5 and not faulty and not wrong_marks:
+        return
+    message = (
+        f"{column.describe(~numeric)}, but is otherwise numeric. Correct or empty those cells, "
+        "check decimal= (--decimal) and thousands= (--thousands), or pass "
+        f"text=[{column.name!r}] if the column holds labels."
+    )
+    banded = strays.str.fullmatch(_BAND).all()
+    if wrong_marks or (share >= (0.5 if faulty else 0.8) and not banded):
+        raise DataError(message)
+    warn(f"{message} It was read as text.", DataWarning)
