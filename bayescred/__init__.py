@@ -1,1 +1,119 @@
-"""Bayesian credibility."""
+"""Bayesian credibility: a premium for each risk, its uncertainty, and the evidence for it.
+
+The names here and in `classical`, `datasets`, `simulate` and `plots` are the public API; every
+other module is private. Names are imported on first use, so `import bayescred` is instant and
+only the model factories load PyMC.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bayescred._version import __version__
+from bayescred.errors import (
+    ApproximationWarning,
+    BayescredWarning,
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FileFormatError,
+    IdentifiabilityWarning,
+    LimitError,
+    SparseLevelWarning,
+)
+
+if TYPE_CHECKING:
+    from bayescred import classical, datasets, plots, simulate
+    from bayescred.bayes.fit import fit
+    from bayescred.bayes.result import BayesFit
+    from bayescred.data.portfolio import Portfolio
+    from bayescred.data.reading import read_table
+    from bayescred.evaluation.backtest import Backtest, backtest
+    from bayescred.evaluation.compare import Comparison, compare
+    from bayescred.evaluation.error_measures import error_measures
+    from bayescred.evaluation.predictive_check import predictive_check
+    from bayescred.loading import load
+    from bayescred.models.hachemeister import hachemeister
+    from bayescred.models.nb_saturated import nb_saturated
+    from bayescred.models.nb_shared import nb_shared
+    from bayescred.models.poisson_shared import poisson_shared
+    from bayescred.models.tomberlin import tomberlin
+    from bayescred.reporting import report
+    from bayescred.results.hypothesis import TestResult
+    from bayescred.results.result import Result
+    from bayescred.results.tariff import BookTotal
+
+_MODULES = ["classical", "datasets", "plots", "simulate"]
+_HOMES = {
+    "Portfolio": "data.portfolio",
+    "read_table": "data.reading",
+    "poisson_shared": "models.poisson_shared",
+    "nb_shared": "models.nb_shared",
+    "nb_saturated": "models.nb_saturated",
+    "tomberlin": "models.tomberlin",
+    "hachemeister": "models.hachemeister",
+    "fit": "bayes.fit",
+    "BayesFit": "bayes.result",
+    "Result": "results.result",
+    "TestResult": "results.hypothesis",
+    "BookTotal": "results.tariff",
+    "compare": "evaluation.compare",
+    "Comparison": "evaluation.compare",
+    "backtest": "evaluation.backtest",
+    "Backtest": "evaluation.backtest",
+    "error_measures": "evaluation.error_measures",
+    "predictive_check": "evaluation.predictive_check",
+    "load": "loading",
+    "report": "reporting",
+}
+
+__all__ = [
+    "ApproximationWarning",
+    "Backtest",
+    "BayesFit",
+    "BayescredWarning",
+    "BookTotal",
+    "BoundaryWarning",
+    "Comparison",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "FileFormatError",
+    "IdentifiabilityWarning",
+    "LimitError",
+    "Portfolio",
+    "Result",
+    "SparseLevelWarning",
+    "TestResult",
+    "__version__",
+    "backtest",
+    "classical",
+    "compare",
+    "datasets",
+    "error_measures",
+    "fit",
+    "hachemeister",
+    "load",
+    "nb_saturated",
+    "nb_shared",
+    "plots",
+    "poisson_shared",
+    "predictive_check",
+    "read_table",
+    "report",
+    "simulate",
+    "tomberlin",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"bayescred.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bayescred' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"bayescred.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

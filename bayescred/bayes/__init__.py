@@ -1,0 +1,1 @@
+"""Full Bayes: samplers, the fit and leave-one-risk-out cross-validation."""

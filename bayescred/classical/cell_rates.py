@@ -1,0 +1,88 @@
+"""Tomberlin's Model 0: every cell at its own observed rate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from bayescred.classical.result import ClassicalResult, Sampling
+from bayescred.data import checks
+from bayescred.data.experience import Experience
+from bayescred.data.portfolio import Portfolio, counts_of
+from bayescred.data.rows import Quote
+from bayescred.errors import DataError, SparseLevelWarning, warn
+from bayescred.likelihoods.cells import refuse_cell_history
+from bayescred.likelihoods.glm import poisson_glm_on, poisson_loglik
+from bayescred.likelihoods.moments import MomentRater, Moments
+
+
+class CellRateRater(MomentRater):
+    """A structure is each cell's claims per unit of offset."""
+
+    title = "Tomberlin's Model 0"
+
+    def __init__(self, experience: Experience) -> None:
+        self.experience, self.options, rows = experience, {}, experience.rows
+        self.offset = np.bincount(rows.cell, rows.offset * rows.copies)
+        self.per_exposure = self.offset / np.bincount(rows.cell, rows.volume * rows.copies)
+
+    def parameters(self, structures: np.ndarray) -> dict[str, np.ndarray]:
+        return {"cell_rate": structures * self.per_exposure}
+
+    def moments(self, structure: np.ndarray, quote: Quote) -> Moments:
+        """An unseen cell pays the book's rate, give or take the spread of the cells."""
+        refuse_cell_history(quote, len(structure), individual=False)
+        rates, cell, offset = structure, quote.new.cell, quote.new.offset
+        overall = np.average(rates, weights=self.offset)
+        spread = np.average((rates - overall) ** 2, weights=self.offset)
+        known = np.minimum(cell, len(rates))
+        sd = np.sqrt(np.append(rates / self.offset, spread))[known]
+        premium = np.append(rates, overall)[known] * offset
+        return Moments(
+            overall * offset, 1.0 * (cell < len(rates)), premium, 0 * offset, [(cell, sd * offset)]
+        )
+
+    def _exact_ends(self, rates: np.ndarray, prob: float) -> np.ndarray:
+        """Garwood's interval, which stays open above for a cell with no claims."""
+        claims = rates * self.offset
+        lower = np.nan_to_num(special.gammaincinv(claims, (1 - prob) / 2))
+        return np.array([lower, special.gammaincinv(claims + 1, (1 + prob) / 2)]) / self.offset
+
+    def price(self, structures: np.ndarray, quote: Quote, prob: float) -> np.ndarray:
+        out, new = super().price(structures, quote, prob), quote.new
+        seen = new.cell < len(self.offset)
+        out[4:6, seen] = self._exact_ends(structures[0], prob)[:, new.cell[seen]] * new.offset[seen]
+        return out
+
+    def cell_estimates(self, structures: np.ndarray, prob: float) -> np.ndarray:
+        rows, rates = self.experience.rows, structures[0]
+        fitted = (
+            np.exp(rows.design @ poisson_glm_on(rows))[rows.pattern] * rows.offset * rows.copies
+        )
+        main = np.bincount(rows.cell, fitted) / self.offset
+        out = np.vstack([main, rates, rates, self._exact_ends(rates, prob)]) * self.per_exposure
+        out[2] = 1
+        return out
+
+
+def cell_rates(book: Portfolio, cell: str | Sequence[str]) -> ClassicalResult:
+    """Claims over exposure in each cell, with no smoothing. `manual` is the whole book's rate."""
+    if not len(cell):
+        raise DataError("cell= needs at least one column, such as cell=['territory', 'class'].")
+    experience = counts_of(book, "cell_rates", cell)
+    rater, rows = CellRateRater(experience), experience.rows
+    claims = np.bincount(rows.cell, rows.response * rows.copies)
+    if not claims.all():
+        empty = checks.listed(np.array(rater.coords["cell"])[claims == 0])
+        warn(
+            f"Cells {empty} have no claims and are priced at zero; tomberlin smooths them.",
+            SparseLevelWarning,
+        )
+    sampling = Sampling(
+        "parametric bootstrap",
+        4000,
+        lambda n, rng, _: rng.poisson(claims, (n, len(claims))) / rater.offset,
+    )
+    rates = claims / rater.offset
+    loglik = poisson_loglik(rows, rates[rows.cell] * rows.offset)
+    return ClassicalResult._of("Observed cell rates", rater, rates, sampling, loglik=loglik)

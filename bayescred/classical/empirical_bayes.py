@@ -1,0 +1,28 @@
+"""The maximum of a model's marginal likelihood, plugged in."""
+
+from typing import Any
+
+from bayescred.classical.result import ClassicalResult
+from bayescred.likelihoods.base import likelihood_of
+
+
+def empirical_bayes(model: Any, *, client: Any = None) -> ClassicalResult:
+    """Maximum likelihood for any factory's model, with premiums conditional on the estimate.
+
+    The likelihood is the one that `bayescred.fit` samples; priors and potentials play no part.
+    A variance of zero is returned, with a `BoundaryWarning`. A Dask `client` holds a count model's
+    book on its workers.
+
+    Examples
+    --------
+    >>> import bayescred as bc
+    >>> book = bc.Portfolio(bc.datasets.ships(), "incidents ~ C(period) + C(year)",
+    ...                     risk="type", exposure="service")
+    >>> result = bc.classical.empirical_bayes(bc.poisson_shared(book))
+    >>> round(result.loglik, 4), round(result.params["shared_var"], 4)
+    (-74.8112, 0.0936)
+    """
+    likelihood = likelihood_of(model, "empirical_bayes")
+    with likelihood.on_cluster(client) as evaluator:
+        found = evaluator.estimate()
+    return ClassicalResult._of_estimate("Empirical Bayes", likelihood, found)

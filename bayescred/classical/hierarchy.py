@@ -1,0 +1,169 @@
+"""Jewell's hierarchical credibility. With one level it is Bühlmann-Straub.
+
+A structure is the collective mean, the variances from the outermost level in to the risks', and
+the within variance.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayescred.data import checks
+from bayescred.data.experience import Experience
+from bayescred.data.grouping import distinct
+from bayescred.data.rows import Quote, Rows
+from bayescred.errors import DataError
+from bayescred.likelihoods.moments import MomentRater, Moments
+
+
+def risk_means(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Each risk's weight and weighted mean; zero for one with no rows."""
+    weight = rows.by_risk(rows.volume)
+    return weight, rows.by_risk(rows.volume * rows.response) / np.where(weight > 0, weight, 1)
+
+
+def unbiased_between(
+    mean: np.ndarray, weight: np.ndarray, parent: np.ndarray, within: float
+) -> np.ndarray:
+    """The unbiased estimate within each parent that has two nodes or more."""
+    total, nodes = np.bincount(parent, weight), np.bincount(parent)
+    centre = np.bincount(parent, weight * mean) / total
+    excess = np.bincount(parent, weight * (mean - centre[parent]) ** 2) - (nodes - 1) * within
+    return excess[nodes > 1] / (total - np.bincount(parent, weight**2) / total)[nodes > 1]
+
+
+@dataclass(frozen=True)
+class Level:
+    """The nodes of one level."""
+
+    mean: np.ndarray
+    credibility: np.ndarray
+    unbiased: np.ndarray
+    pseudo: float  # the right-hand side of the iterative estimator
+
+
+def climb(
+    weight: np.ndarray,
+    mean: np.ndarray,
+    parents: list[np.ndarray],
+    within: float,
+    variances: np.ndarray | None,
+) -> tuple[list[Level], np.ndarray, float]:
+    """From the risks up: the levels and variances, outermost first, and the collective mean.
+    Variances that are not given are estimated on the way, as Bühlmann and Gisler (2005) do."""
+    levels: list[Level] = []
+    found, below = np.zeros(len(parents)), within
+    for depth in reversed(range(len(parents))):
+        parent = parents[depth]
+        unbiased = unbiased_between(mean, weight, parent, below)
+        variance = found[depth] = (
+            np.maximum(unbiased, 0).mean() if variances is None else variances[depth]
+        )
+        z = 0 * weight
+        if variance > 0:  # otherwise the level is transparent, and volumes pass through it
+            z = weight = variance * weight / (variance * weight + below)
+            below = variance
+        total = np.bincount(parent, weight)
+        centre = np.bincount(parent, weight * mean) / total
+        levels.insert(
+            0, Level(mean, z, unbiased, z @ (mean - centre[parent]) ** 2 / (len(z) - len(total)))
+        )
+        weight, mean = total, centre
+    return levels, found, float(mean[0])
+
+
+class HierarchyRater(MomentRater):
+    title = "Jewell's hierarchical model"
+
+    def __init__(self, experience: Experience, weighted: bool = True) -> None:
+        self.experience, self.options, self.weighted = experience, {"weighted": weighted}, weighted
+        rows, frame = experience.rows, experience.book._frame
+        home = np.zeros(rows.risks, dtype=int)
+        home[rows.risk] = rows.cell
+        if experience.cell_columns:
+            checks.refuse(
+                frame.iloc[rows.source],
+                np.isin(rows.risk, rows.risk[home[rows.risk] != rows.cell]),
+                experience.book.risk or "risk",
+                f"risks in more than one group of {list(experience.cell_columns)}",
+                "Each risk belongs to one group; if labels restart in each, make them unique.",
+            )
+        cells = experience.cells.to_frame(index=False)
+        # For each level of grouping: the node of every cell, and a cell of every node.
+        self._nodes = [
+            distinct([cells[c] for c in cells.columns[: depth + 1]], len(cells))
+            for depth in range(len(experience.cell_columns))
+        ]
+
+    @property
+    def coords(self) -> dict[str, list[str]]:
+        names = {"random_term": ["Intercept"], "random_term_2": ["Intercept"]}
+        return super().coords | names | {"level": list(self.experience.cell_columns)}
+
+    def parameters(self, structures: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            "beta": structures[:, :1],
+            "group_var": structures[:, 1:-2],
+            "between_cov": structures[:, -2, None, None],
+            "within_var": structures[:, -1],
+        }
+
+    def noise(self, structure: np.ndarray) -> float:
+        return structure[-1]
+
+    def weighed(self, rows: Rows) -> Rows:
+        return rows if self.weighted else replace(rows, volume=np.ones(len(rows)))
+
+    def informative(self) -> tuple[Rows, list[np.ndarray]]:
+        """The rows with risks numbered without gaps, and each node's parent, outermost first."""
+        rows = self.weighed(self.experience.rows).expanded()
+        _, first, risk = np.unique(rows.risk, return_index=True, return_inverse=True)
+        parents, above = [], np.zeros(max(len(self.experience.cells), 1), dtype=int)
+        for node, example in self._nodes:
+            parents.append(above[example])
+            above = node
+        parents.append(above[rows.cell[first]])
+        names = [*self.experience.cell_columns, self.experience.book.risk or "risk"]
+        for name, parent in zip(names, parents):
+            if np.bincount(parent).max() < 2:
+                raise DataError(
+                    f"Column {name!r} never has two values within one group, so the variance between "
+                    "them cannot be estimated. Add data, or leave that level out."
+                )
+        return replace(rows, risk=risk, risks=len(first)), parents
+
+    def moments(self, structure: np.ndarray, quote: Quote) -> Moments:
+        rows, parents = self.informative()
+        levels = climb(*risk_means(rows), parents, structure[-1], structure[1:-1])[0]
+        self._refuse_moves(quote)
+        premium = np.full(len(quote.new), structure[0])
+        shared: list[tuple[np.ndarray, np.ndarray]] = []
+        for depth, (level, (_, example)) in enumerate(zip(levels, self._nodes)):
+            columns = list(self.experience.cell_columns[: depth + 1])
+            keys = pd.MultiIndex.from_frame(quote.frame[columns])
+            known = pd.MultiIndex.from_frame(
+                self.experience.cells.to_frame(index=False).iloc[example][columns]
+            )
+            node = known.get_indexer(keys)
+            z = np.where(node >= 0, level.credibility[node], 0)
+            premium = premium + z * (level.mean[node] - premium)
+            codes = pd.util.hash_pandas_object(keys, index=False).to_numpy()
+            shared = [(c, sd * (1 - z)) for c, sd in shared]
+            shared.append((codes, np.sqrt((1 - z) * structure[1 + depth])))
+        weight, mean = (x[quote.new.risk] for x in risk_means(self.weighed(quote.past)))
+        odds = structure[-2] * weight
+        z = odds / np.where(odds > 0, odds + structure[-1], 1)
+        shared = [(codes, sd * (1 - z)) for codes, sd in shared]
+        return Moments(premium, z, premium + z * (mean - premium), (1 - z) * structure[-2], shared)
+
+    def _refuse_moves(self, quote: Quote) -> None:
+        home = np.full(quote.new.risks, -1)
+        home[quote.past.risk] = quote.past.cell
+        checks.refuse(
+            quote.frame,
+            (home[quote.new.risk] >= 0) & (home[quote.new.risk] != quote.new.cell),
+            self.experience.cell_columns[-1],
+            "a group other than the one of the risk's experience",
+            "A risk stays in its group: correct it, or give the risk a new label.",
+        )

@@ -1,0 +1,143 @@
+"""Limited-fluctuation credibility: the square-root rule.
+
+A structure is the manual's coefficients, the standard, and the between and within variances.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from bayescred.classical.result import ClassicalResult, bootstrap
+from bayescred.data import checks
+from bayescred.data.experience import Experience
+from bayescred.data.portfolio import Portfolio, either_of
+from bayescred.data.rows import Quote, Rows
+from bayescred.errors import DataError
+from bayescred.likelihoods.effects import draw_effect
+from bayescred.likelihoods.glm import least_squares, poisson_glm_on
+from bayescred.likelihoods.moments import MomentRater, Moments
+
+
+def full_credibility_standard(
+    prob: float = 0.9, tolerance: float = 0.05, severity_cv: float = 0.0
+) -> float:
+    """The claims needed for experience to lie within `tolerance` of its mean with probability `prob`.
+
+    Examples
+    --------
+    >>> round(full_credibility_standard())
+    1082
+    """
+    checks.probability("prob", prob)
+    checks.probability("tolerance", tolerance)
+    return float((special.ndtri((1 + prob) / 2) / tolerance) ** 2 * (1 + severity_cv**2))
+
+
+class FluctuationRater(MomentRater):
+    title = "the square-root rule"
+
+    def __init__(self, experience: Experience, basis: str) -> None:
+        self.experience, self.options, self.counts = experience, {"basis": basis}, experience.counts
+        self.log_coefficients = len(experience.design.terms) if self.counts else None
+
+    def parameters(self, structures: np.ndarray) -> dict[str, np.ndarray]:
+        beta = {"beta": structures[:, :-3]} if self.experience.design.terms else {}
+        return beta | {"full_credibility": structures[:, -3]}
+
+    def noise(self, structure: np.ndarray) -> float:
+        return 0.0 if self.counts else structure[-1]
+
+    def manual(self, beta: np.ndarray, rows: Rows) -> np.ndarray:
+        linear = (rows.design @ beta)[rows.pattern]
+        return np.exp(linear) * rows.offset if self.counts else linear
+
+    def deviations(self, beta: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Each risk's volume, and its mean departure from the manual: relative for counts."""
+        manual = self.manual(beta, rows)
+        volume = rows.by_risk(manual if self.counts else rows.volume)
+        excess = rows.by_risk((rows.response - manual) * (1 if self.counts else rows.volume))
+        return volume, excess / np.where(volume > 0, volume, 1)
+
+    def moments(self, structure: np.ndarray, quote: Quote) -> Moments:
+        beta, (standard, between, within) = structure[:-3], structure[-3:]
+        volume, deviation = self.deviations(beta, quote.past)
+        observed = self.counts and self.options["basis"] == "observed"
+        z = np.sqrt(
+            np.minimum(
+                1, (quote.past.by_risk(quote.past.response) if observed else volume) / standard
+            )
+        )
+        error = z**2 * within / np.where(volume > 0, volume, 1) + (1 - z) ** 2 * between
+        manual, risk = self.manual(beta, quote.new), quote.new.risk
+        unit = manual if self.counts else 1
+        return Moments(
+            manual, z[risk], manual + unit * (z * deviation)[risk], unit**2 * error[risk]
+        )
+
+
+def limited_fluctuation(
+    book: Portfolio,
+    *,
+    prob: float = 0.9,
+    tolerance: float = 0.05,
+    standard: float | None = None,
+    basis: str = "observed",
+) -> ClassicalResult:
+    """Z = min(1, sqrt(volume / standard)), with the formula's fit as the complement.
+
+    Parameters
+    ----------
+    prob, tolerance
+        They set the usual standard: 1,082 claims by default. For averages it is in units of weight,
+        and is multiplied by the squared coefficient of variation at unit weight.
+    standard
+        Your own standard instead.
+    basis
+        For counts, whether a risk's volume is its `"observed"` or its `"expected"` claims.
+    """
+    checks.choice("basis", basis, ["observed", "expected"])
+    if standard is not None and not 0 < standard < np.inf:
+        raise ValueError(f"standard must be a positive volume; got {standard!r}.")
+    experience = either_of(book, "limited_fluctuation")
+    rater, rows = FluctuationRater(experience, basis), experience.rows.expanded()
+    claims = full_credibility_standard(prob, tolerance)
+    freedom = len(rows) - len(np.unique(rows.risk))
+    if rater.counts:
+        experience.warn_of_empty_levels()
+    elif not freedom:
+        raise DataError("The within variance needs several periods for some risks. Name risk=.")
+
+    def estimate(rows: Rows) -> np.ndarray:
+        beta = (
+            poisson_glm_on(rows)
+            if rater.counts
+            else least_squares(rows, rows.response, rows.volume)
+        )
+        (volume, deviation), within, needed = rater.deviations(beta, rows), 1.0, claims
+        if not rater.counts:
+            residual = rows.response - rater.manual(beta, rows) - deviation[rows.risk]
+            within = rows.volume @ residual**2 / freedom
+            needed *= within / np.average(rows.response, weights=rows.volume) ** 2
+        # The rule itself needs no between variance; the premium's error does.
+        between = max(
+            0.0, (volume @ deviation**2 - np.count_nonzero(volume) * within) / volume.sum()
+        )
+        return np.r_[beta, standard or needed, between, within]
+
+    structure = estimate(rows)
+
+    def refit(rng: np.random.Generator) -> np.ndarray:
+        manual, (between, within) = rater.manual(structure[:-3], rows), structure[-2:]
+        if rater.counts:
+            drawn = 1.0 * rng.poisson(
+                manual * draw_effect("gamma", between, (rows.risks,), rng)[rows.risk]
+            )
+        else:
+            drawn = rng.normal(
+                manual + rng.normal(0, between**0.5, rows.risks)[rows.risk],
+                (within / rows.volume) ** 0.5,
+            )
+        return estimate(replace(rows, response=drawn))
+
+    return ClassicalResult._of("Limited fluctuation", rater, structure, bootstrap(refit))

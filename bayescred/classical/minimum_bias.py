@@ -1,0 +1,131 @@
+"""Bailey's (1963) minimum bias: Tomberlin's Model I, by iterative proportional fitting."""
+
+import numpy as np
+
+from bayescred.classical.result import ClassicalResult, asymptotic
+from bayescred.data import checks
+from bayescred.data.experience import Experience
+from bayescred.data.grouping import distinct
+from bayescred.data.portfolio import Portfolio, either_of
+from bayescred.data.rows import Quote, Rows
+from bayescred.errors import DataError
+from bayescred.likelihoods.glm import least_squares, orthonormaliser, poisson_loglik
+from bayescred.likelihoods.moments import MomentRater, Moments
+from bayescred.likelihoods.regression import matrix_root
+
+
+class BalancedRater(MomentRater):
+    """A structure is the coefficients, then the variance of an average at unit weight."""
+
+    def __init__(self, experience: Experience, form: str) -> None:
+        self.experience, self.options, self.title = (
+            experience,
+            {"form": form},
+            f"{form} main effects",
+        )
+        self.logged = form == "multiplicative"
+
+    def parameters(self, structures: np.ndarray) -> dict[str, np.ndarray]:
+        return {"beta": structures[:, :-1]}
+
+    def noise(self, structure: np.ndarray) -> float:
+        return structure[-1]
+
+    def rates(self, structure: np.ndarray, rows: Rows) -> np.ndarray:
+        linear = rows.design @ structure[:-1]
+        return np.exp(linear) if self.logged else linear
+
+    def error_root(self, structure: np.ndarray) -> np.ndarray:
+        """A root of the coefficients' covariance, from the balance equations."""
+        rows = self.experience.rows
+        volume, rate = (
+            np.bincount(rows.pattern, rows.offset * rows.copies),
+            self.rates(structure, rows),
+        )
+        variance = volume * (np.maximum(rate, 0) if self.experience.counts else structure[-1])
+        slope = volume * rate if self.logged else volume
+        basis = orthonormaliser(rows.design, slope)
+        x = rows.design @ basis
+        return basis @ matrix_root((x.T * variance) @ x) / slope.sum()
+
+    def moments(self, structure: np.ndarray, quote: Quote) -> Moments:
+        new = quote.new
+        scale = new.offset if self.experience.counts else np.ones(len(new))
+        premium = self.rates(structure, new)[new.pattern] * scale
+        errors = (new.design @ self.error_root(structure)).T[:, new.pattern] * (
+            premium if self.logged else scale
+        )
+        everyone = np.zeros(len(new), dtype=int)
+        return Moments(
+            premium, 0 * premium, premium, 0 * premium, [(everyone, sd) for sd in errors]
+        )
+
+
+def _balance(
+    levels: list[np.ndarray], total: np.ndarray, volume: np.ndarray, logged: bool
+) -> tuple[np.ndarray, bool]:
+    """Rates by design row that reproduce the total of every level, one factor at a time."""
+    rate = np.full(len(total), total.sum() / volume.sum())
+    size = np.abs(total).sum()
+    for _ in range(20_000):
+        worst = 0.0
+        for level in levels:
+            observed, fitted = np.bincount(level, total), np.bincount(level, rate * volume)
+            worst = max(
+                worst,
+                np.max(np.abs(observed - fitted) / (np.abs(observed) + 1e-3 * size / len(total))),
+            )
+            if logged:  # a level with no claims gets a rate that is tiny, but has a logarithm
+                rate = rate * (np.maximum(observed, 1e-17 * size / len(total)) / fitted)[level]
+            else:
+                rate = rate + ((observed - fitted) / np.bincount(level, volume))[level]
+        if worst < 1e-11:
+            return rate, True
+    return rate, False
+
+
+def minimum_bias(book: Portfolio, form: str = "multiplicative") -> ClassicalResult:
+    """Rates whose fitted total equals the observed total at every level of every factor.
+
+    The `"multiplicative"` form equals the Poisson GLM, and the `"additive"` one weighted least
+    squares. The book may hold counts or averages, such as pure premiums. There is no credibility,
+    so the premium's interval is that of the coefficients.
+    """
+    checks.choice("form", form, ["multiplicative", "additive"])
+    experience = either_of(book, "minimum_bias")
+    rows, rater, levels = experience.rows, BalancedRater(experience, form), []
+    for name, columns, all_levels in experience.design.blocks():
+        if not all_levels and name != "1":
+            raise DataError(
+                f"minimum_bias balances the levels of rating factors, but {name!r} is numeric. Write "
+                "it with C(...), or fit the GLM: empirical_bayes(poisson_shared(book, effect=None))."
+            )
+        levels.append(distinct(list(rows.design[:, columns].T), len(rows.design))[0])
+    if not levels:
+        raise DataError("minimum_bias needs an intercept or a rating factor in the formula.")
+    volume = rows.offset * rows.copies
+    amounts = rows.response * (rows.copies if experience.counts else volume)
+    if experience.counts:
+        experience.warn_of_empty_levels()
+    elif rater.logged:
+        remedy = "Use form='additive'."
+        checks.refuse(
+            book._frame.iloc[rows.source], amounts < 0, book.response, "negative values", remedy
+        )
+    rate, converged = _balance(
+        levels, *(np.bincount(rows.pattern, v) for v in (amounts, volume)), rater.logged
+    )
+    beta = least_squares(rows, (np.log(rate) if rater.logged else rate)[rows.pattern], volume)
+    fitted, facts, within = rate[rows.pattern], {}, 0.0
+    if not experience.counts:
+        within = volume @ (rows.response - fitted) ** 2 / max(rows.copies.sum() - len(beta), 1)
+    elif rater.logged:
+        facts["loglik"] = poisson_loglik(rows, fitted * rows.offset)
+    structure = np.append(beta, within)
+    root = np.pad(rater.error_root(structure), ((0, 1), (0, 0)))
+    sampling = asymptotic(lambda normals: structure + normals @ root.T, len(beta), "asymptotic")
+    negative = ["The additive form gives some rates below zero. Use the multiplicative one."]
+    boundary = negative if rate.min() < 0 <= amounts.min() else []
+    return ClassicalResult._of(
+        "Minimum bias", rater, structure, sampling, boundary, converged, **facts
+    )

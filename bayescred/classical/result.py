@@ -1,0 +1,151 @@
+"""The result of a classical estimator, and the draws from its sampling distribution."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescred.data import checks
+from bayescred.errors import BayescredWarning, BoundaryWarning, ConvergenceWarning, warn
+from bayescred.likelihoods.base import Estimate, Rater
+from bayescred.likelihoods.cluster import map_tasks
+from bayescred.results.draws import tree
+from bayescred.results.result import Result
+
+
+@dataclass(frozen=True)
+class Sampling:
+    origin: str
+    default_draws: int
+    draw: Callable[[int, np.random.Generator, Any], np.ndarray]  # count, generator, Dask client
+
+
+def asymptotic(
+    to_structures: Callable[[np.ndarray], np.ndarray], size: int, origin: str
+) -> Sampling:
+    def draw(count: int, rng: np.random.Generator, client: Any) -> np.ndarray:
+        normals = rng.standard_normal((count, size))
+        if size and count > 2 * size:  # with exact moments, the draws' s.d. is the standard error
+            normals -= normals.mean(axis=0)
+            root = np.linalg.cholesky(normals.T @ normals / (count - 1))
+            normals = np.linalg.solve(root, normals.T).T
+        with np.errstate(over="ignore"):
+            return to_structures(normals)
+
+    return Sampling(origin, 4000, draw)
+
+
+def replicate[T](
+    job: Callable[[np.random.Generator], T], count: int, rng: Any, client: Any
+) -> list[T]:
+    """`job` with `count` independent streams, which are the same wherever it runs."""
+
+    def several(streams: list[np.random.Generator]) -> list[T]:
+        with warnings.catch_warnings():
+            # A replicate on the boundary is part of the distribution, not news.
+            warnings.simplefilter("ignore", BayescredWarning)
+            return [job(stream) for stream in streams]
+
+    streams = rng.spawn(count)
+    batches = [streams[first : first + 20] for first in range(0, count, 20)]
+    return [found for batch in map_tasks(several, batches, client) for found in batch]
+
+
+def bootstrap(refit: Callable[[np.random.Generator], np.ndarray]) -> Sampling:
+    return Sampling("parametric bootstrap", 400, lambda *args: np.array(replicate(refit, *args)))
+
+
+class ClassicalResult(Result):
+    """A point estimate, with everything a `Result` offers.
+
+    Premium intervals treat the structural parameters as known. The draws in `.idata` are made on
+    first use, and come from the estimator's sampling distribution: they are not a posterior.
+    """
+
+    _sampling: Sampling | None = None
+
+    @classmethod
+    def _of(
+        cls,
+        method: str,
+        rater: Rater,
+        structures: np.ndarray,
+        sampling: Sampling,
+        boundary: list[str] | None = None,
+        converged: bool = True,
+        **facts: Any,
+    ) -> Self:
+        notes = [(note, BoundaryWarning) for note in boundary or ()]
+        if not converged:
+            text = f"{method} did not converge, so its premiums may be wrong. Simplify the model."
+            notes.append((text, ConvergenceWarning))  # type: ignore[arg-type]
+        for note, category in notes:
+            warn(note, category)
+        facts |= {
+            "method": method,
+            "converged": bool(converged),
+            "notes": [text for text, _ in notes],
+        }
+        result = cls(rater, np.atleast_2d(structures), facts)
+        result._sampling = sampling
+        return result
+
+    @classmethod
+    def _of_estimate(
+        cls, method: str, rater: Rater, found: Estimate, origin: str = "asymptotic"
+    ) -> Self:
+        sampling = asymptotic(found.sampling, found.dimension, origin)
+        loglik = float(found.loglik)
+        return cls._of(
+            method,
+            rater,
+            found.structures,
+            sampling,
+            found.boundary,
+            found.converged,
+            loglik=loglik,
+        )
+
+    @property
+    def idata(self) -> xr.DataTree:
+        if self._idata is None:
+            self._idata = self.resample()
+        return self._idata
+
+    def resample(
+        self, draws: int | None = None, *, seed: int = 0, client: Any = None
+    ) -> xr.DataTree:
+        """Fresh draws from the sampling distribution. A Dask `client` spreads a bootstrap's refits."""
+        if self._sampling is None:
+            raise TypeError("A loaded result keeps the draws it was saved with, in .idata.")
+        count = self._sampling.default_draws if draws is None else draws
+        checks.at_least("draws", count, 4)
+        structures = self._sampling.draw(count, np.random.default_rng(seed), client)
+        origin = f"sampling distribution ({self._sampling.origin}), not a posterior"
+        shape = (4, count // 4) if count % 4 == 0 else (1, count)
+        return tree(self._rater.parameters(structures), shape, self._rater.coords, {}, origin)
+
+    @property
+    def converged(self) -> bool:
+        """False if an iteration stopped short; closed forms are always True."""
+        return self._facts["converged"]
+
+    @property
+    def loglik(self) -> float:
+        """The maximised log-likelihood, constants included."""
+        if "loglik" not in self._facts:
+            raise AttributeError(f"{self._facts['method']} does not maximise a likelihood.")
+        return self._facts["loglik"]
+
+    @property
+    def standard_errors(self) -> pd.Series:
+        """The s.d. of each parameter's sampling distribution."""
+        return self.summary()["std_error"]
+
+    def _details(self) -> dict[str, str]:
+        out = {"Log-likelihood": f"{self.loglik:,.3f}"} if "loglik" in self._facts else {}
+        return out | {"Intervals": self.idata["posterior"].attrs["draws_from"]}

@@ -1,0 +1,169 @@
+"""Is experience rating justified? Score tests for a shared effect (Lee, Kim and Ahn)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from bayescred.classical.result import replicate
+from bayescred.data import checks
+from bayescred.data.experience import Experience
+from bayescred.data.portfolio import Portfolio, counts_of
+from bayescred.data.rows import Rows
+from bayescred.errors import DataError
+from bayescred.likelihoods.counts import CountLikelihood
+from bayescred.likelihoods.effects import draw_effect, rising
+from bayescred.likelihoods.glm import poisson_glm_on
+from bayescred.results.hypothesis import TestResult
+
+
+@dataclass(frozen=True)
+class Score:
+    statistic: float
+    beta: np.ndarray  # the fit under the null
+    overdispersion: float
+
+
+def _means(rows: Rows, beta: np.ndarray) -> np.ndarray:
+    return np.exp(rows.design @ beta)[rows.pattern] * rows.offset
+
+
+def pinquet_score(experience: Experience) -> Score:
+    rows = experience.rows
+    beta = poisson_glm_on(rows)
+    claims, expected = rows.by_risk(rows.response), rows.by_risk(_means(rows, beta))
+    excess = rows.risk_copies @ ((claims - expected) ** 2 - claims)
+    return Score(float(excess / np.sqrt(2 * rows.risk_copies @ expected**2)), beta, 0.0)
+
+
+def _dispersion_score(claims: np.ndarray, mean: Any, alpha: float) -> np.ndarray:
+    """d log NB / d alpha, in a form that holds down to alpha = 0."""
+    if alpha < 1e-7:
+        return ((claims - mean) ** 2 - claims) / 2
+    u = alpha * mean
+    rest = (np.log1p(u) - u / (1 + u)) / alpha**2
+    return rising(claims, np.asarray(alpha))[1] / alpha - claims * mean / (1 + u) + rest
+
+
+def _dispersion_information(means: np.ndarray, alpha: float) -> np.ndarray:
+    """The variance of that score. It is smooth in the mean, so it is summed on a grid of means."""
+    if alpha < 1e-7:
+        return means**2 / 2
+    held = np.log(np.maximum(means, 1e-6))
+    grid = np.arange(held.min() - 0.2, held.max() + 0.3, 0.1)
+    ratios = []
+    for mean in np.exp(grid):
+        sd = np.sqrt(mean + alpha * mean**2)
+        low, high = max(0.0, mean - 12 * sd), mean + 12 * sd + 45 * alpha * mean + 25
+        # Every count up to 2,000, and a geometric sample of any beyond.
+        claims = np.arange(np.floor(low), min(high, 2000))
+        if high > 2000:
+            claims = np.union1d(claims, np.round(np.geomspace(max(low, 2000), high, 4000)))
+        log_pmf = (
+            rising(claims, np.asarray(alpha))[0]
+            - special.gammaln(claims + 1)
+            + claims * np.log(mean)
+        )
+        mass = np.exp(log_pmf - (claims + 1 / alpha) * np.log1p(alpha * mean)) * np.gradient(claims)
+        ratios.append(mass @ _dispersion_score(claims, mean, alpha) ** 2 / mean**2)
+    return means**2 * np.exp(CubicSpline(grid, np.log(ratios))(held))
+
+
+def nb_score(experience: Experience) -> Score:
+    rows = experience.rows
+    if np.bincount(rows.risk).max() < 2:
+        raise DataError(
+            "The NB score test looks for correlation between a risk's periods, but every risk has one "
+            "row. Name risk= and give several periods per risk; with one row, a shared effect cannot "
+            "be told from overdispersion."
+        )
+    structure = CountLikelihood(experience, None, "nb").estimate().structures[0]
+    beta, alpha, claims, copies = structure[:-3], structure[-2], rows.response, rows.copies
+    mean = _means(rows, beta)
+    weight, residual = mean / (1 + alpha * mean), (claims - mean) / (1 + alpha * mean)
+    bend = (claims + 2 * alpha * claims * mean - alpha * mean**2) / (1 + alpha * mean) ** 2
+    score = (rows.risk_copies @ rows.by_risk(residual) ** 2 - copies @ bend) / 2
+    squares = copies @ weight**2
+    information = (rows.risk_copies @ rows.by_risk(weight) ** 2 + alpha * squares) / 2
+    slope = squares / 2 / (copies @ _dispersion_information(mean, alpha))
+    # At an interior estimate alpha's own score is zero, and this is Theorem 2 as printed. At
+    # alpha = 0 it is not, and leaving it in would bias the test towards the null.
+    score -= slope * copies @ _dispersion_score(claims, mean, alpha)
+    return Score(float(score / np.sqrt(information - slope * squares / 2)), beta, float(alpha))
+
+
+def simulated_pvalue(observed: float, replicates: np.ndarray) -> float:
+    return float((1 + np.sum(replicates >= observed)) / (1 + len(replicates)))
+
+
+def _test(
+    score: Callable[[Experience], Score],
+    experience: Experience,
+    bootstrap: int,
+    seed: Any,
+    client: Any,
+) -> dict[str, Any]:
+    checks.at_least("bootstrap", bootstrap, 0)
+    experience.warn_of_empty_levels()
+    found = score(experience)
+    if not bootstrap:
+        pvalue = float(special.ndtr(-found.statistic))
+        return {"statistic": found.statistic, "pvalue": pvalue, "pvalue_method": "normal limit"}
+    rows = experience.rows.expanded()
+    mean = _means(rows, found.beta)
+
+    def refit(rng: np.random.Generator) -> float:
+        claims = rng.poisson(mean * draw_effect("gamma", found.overdispersion, mean.shape, rng))
+        return score(experience.with_rows(replace(rows, response=1.0 * claims))).statistic
+
+    replicates = np.array(replicate(refit, bootstrap, np.random.default_rng(seed), client))
+    return {
+        "statistic": found.statistic,
+        "pvalue": simulated_pvalue(found.statistic, replicates),
+        "pvalue_method": f"parametric bootstrap, {bootstrap:,} replicates",
+        "replicates": replicates,
+    }
+
+
+def pinquet_test(
+    book: Portfolio, *, bootstrap: int = 0, seed: int | None = None, client: Any = None
+) -> TestResult:
+    """Pinquet's (1997) score test of a Poisson GLM against a shared effect.
+
+    Plain overdispersion also trips it, so prefer `nb_score_test` when risks have several periods.
+    `bootstrap` asks for a p-value from that many books simulated under the null, with `seed`; a Dask
+    `client` spreads their refits.
+    """
+    found = _test(pinquet_score, counts_of(book, "pinquet_test"), bootstrap, seed, client)
+    return TestResult(
+        name="Pinquet's score test",
+        null="Claims are independent Poisson counts, with no effect shared by a risk's periods.",
+        conclusion="Rejected at the 5% level: claims vary more than Poisson counts would."
+        if found["pvalue"] < 0.05
+        else "Not rejected at the 5% level: no evidence for experience rating.",
+        caution="Plain overdispersion also trips this test, so rejection alone does not justify "
+        "experience rating. The NB score test tells the two apart.",
+        **found,
+    )
+
+
+def nb_score_test(
+    book: Portfolio, *, bootstrap: int = 0, seed: int | None = None, client: Any = None
+) -> TestResult:
+    """The score test of an NB GLM against a shared effect: Theorem 2 of Lee, Kim and Ahn.
+
+    It allows for overdispersion, so it rejects only when a risk's periods move together. The
+    arguments are those of `pinquet_test`.
+    """
+    found = _test(nb_score, counts_of(book, "nb_score_test"), bootstrap, seed, client)
+    return TestResult(
+        name="Negative binomial score test",
+        null="Claims are independent, perhaps overdispersed, with no effect shared by a risk's periods.",
+        conclusion="Rejected at the 5% level: a risk's past predicts its future, so experience rating is justified."
+        if found["pvalue"] < 0.05
+        else "Not rejected at the 5% level: no evidence for experience rating.",
+        **found,
+    )

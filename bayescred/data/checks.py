@@ -1,0 +1,135 @@
+"""Checks on a user's columns. Each error names the column, the first rows and the remedy."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayescred.errors import DataError, LimitError
+
+MAX_DESIGN_COLUMNS = 1_000
+MAX_ROWS_PER_RISK = 10_000
+MAX_ARRAY_CELLS = 250_000_000
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """A pandas view of a pandas, Polars or Arrow table, or of one row as a Series or dict."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame().T.infer_objects()
+    elif isinstance(data, dict):
+        data = pd.DataFrame([data] if all(np.ndim(v) == 0 for v in data.values()) else data)
+    elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"`{name}` must be a pandas, Polars or Arrow table, not {type(data).__name__}. "
+            "Read a file with bayescred.read_table(path)."
+        )
+    if len(data) == 0:
+        raise DataError(f"`{name}` is empty: it has no rows. Check the filter that made it.")
+    return data
+
+
+def listed(values: Iterable[Any], most: int = 5) -> str:
+    values = list(values)
+    shown = ", ".join(repr(v.item() if isinstance(v, np.generic) else v) for v in values[:most])
+    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
+
+
+def refuse(frame: pd.DataFrame, bad: Any, column: str, fault: str, remedy: str) -> None:
+    """Raise if any row is `bad`, naming rows by the table's own index."""
+    bad = np.asarray(bad)
+    if bad.any():
+        rows = "row" if bad.sum() == 1 else "rows"
+        raise DataError(
+            f"Column {column!r} has {fault} in {rows} {listed(frame.index[bad])}. {remedy}"
+        )
+
+
+def near_match(name: str, frame: pd.DataFrame) -> str | None:
+    known = {str(c).strip().lower(): str(c) for c in frame.columns}
+    close = difflib.get_close_matches(str(name).strip().lower(), known, n=1, cutoff=0.75)
+    return known[close[0]] if close else None
+
+
+def require(frame: pd.DataFrame, column: str, role: str) -> None:
+    found = list(frame.columns).count(column)
+    if found > 1:
+        raise DataError(f"Column {column!r} ({role}) appears {found} times. Rename the extra ones.")
+    if not found:
+        close = near_match(column, frame)
+        hint = f"Did you mean {close!r}?" if close else "Add it, or correct the name."
+        if column in frame.index.names:
+            hint = "It is in the index: call .reset_index() first."
+        raise DataError(
+            f"Column {column!r} ({role}) is not in the table. {hint} "
+            f"The columns are {listed(frame.columns, 20)}."
+        )
+
+
+def complete(frame: pd.DataFrame, column: str) -> None:
+    refuse(frame, frame[column].isna(), column, "missing values", "Fill them or remove the rows.")
+
+
+def numbers(frame: pd.DataFrame, column: str) -> np.ndarray:
+    """The column as finite floats."""
+    complete(frame, column)
+    values = frame[column]
+    if not pd.api.types.is_numeric_dtype(values):
+        values = values.astype(object)
+        other = ~values.map(lambda v: hasattr(v, "__float__") and not isinstance(v, str))
+        unreadable = other & pd.to_numeric(values.astype(str), errors="coerce").isna()
+        refuse(
+            frame,
+            unreadable if unreadable.any() else other,
+            column,
+            "values that are not numbers",
+            "Convert it with pandas.to_numeric, or read the file with bayescred.read_table.",
+        )
+    out = values.to_numpy(dtype=float)
+    refuse(frame, np.isinf(out), column, "infinite values", "Correct them or remove the rows.")
+    return out
+
+
+def volumes(frame: pd.DataFrame, column: str, role: str) -> np.ndarray:
+    out = numbers(frame, column)
+    refuse(frame, out < 0, column, f"negative {role}", f"Was it logged? Give the {role} itself.")
+    return out
+
+
+def whole_counts(frame: pd.DataFrame, values: np.ndarray, column: str) -> None:
+    refuse(frame, values < 0, column, "negative counts", "Net reversals off, or remove the rows.")
+    refuse(
+        frame,
+        values != np.floor(values),
+        column,
+        "fractional counts",
+        "Give whole claim counts and name exposure=; for averages, name weight= and use "
+        "hachemeister or buhlmann_straub.",
+    )
+
+
+def choice(name: str, value: Any, allowed: Iterable[Any]) -> None:
+    allowed = list(allowed)
+    if value not in allowed:
+        raise ValueError(f"{name} must be one of {listed(allowed, 20)}, not {value!r}.")
+
+
+def probability(name: str, value: float) -> None:
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, such as 0.9; got {value!r}.")
+
+
+def at_least(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+
+
+def room(rows: int, columns: int, job: str, remedy: str) -> None:
+    if rows * columns > MAX_ARRAY_CELLS:
+        raise LimitError(
+            f"{job} needs {rows:,} by {columns:,} values; the limit is {MAX_ARRAY_CELLS:,} "
+            f"in all. {remedy}"
+        )

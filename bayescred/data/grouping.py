@@ -1,0 +1,54 @@
+"""Integer codes for distinct values, numbered so that row order never matters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def label_codes(values: Any) -> tuple[np.ndarray, pd.Index]:
+    """Codes into the sorted distinct labels, which may be of mixed types."""
+    codes, labels = pd.factorize(values)
+    labels = pd.Index(labels, tupleize_cols=False)
+    try:
+        order = labels.argsort()
+    except TypeError:
+        order = np.argsort([f"{type(v).__name__} {v}" for v in labels])
+    return np.argsort(order)[codes], labels[order]
+
+
+def distinct(columns: Sequence[Any], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's rank among the distinct rows of `columns`, and one row of each rank."""
+    key, span = np.zeros(size, dtype=np.int64), 1
+    for column in columns:
+        if isinstance(column, np.ndarray) and column.dtype.kind in "iuf":
+            labels: Any
+            labels, codes = np.unique(column, return_inverse=True)
+        else:
+            codes, labels = label_codes(column)
+        if span * len(labels) > 2**62:
+            kept, key = np.unique(key, return_inverse=True)
+            span = len(kept)
+        key, span = key * len(labels) + codes, span * len(labels)
+    _, first, rank = np.unique(key, return_index=True, return_inverse=True)
+    return rank, first
+
+
+def starts(group: np.ndarray, groups: int) -> np.ndarray:
+    """Where each group begins in an array sorted by group, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(np.bincount(group, minlength=groups))])
+
+
+def ranges(first: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The concatenation of arange(first[i], first[i] + lengths[i])."""
+    return np.repeat(first - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+
+
+def sum_by(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
+    """Sums over the first axis within each group; empty groups give zero."""
+    flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
+    out = np.empty((groups, flat.shape[1]))
+    for j in range(flat.shape[1]):
+        out[:, j] = np.bincount(group, flat[:, j], groups)
+    return out.reshape(groups, *values.shape[1:])

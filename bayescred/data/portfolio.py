@@ -1,0 +1,256 @@
+"""The validated table of policies and claims."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayescred.data import checks, wide
+from bayescred.data.experience import Experience
+from bayescred.data.formula import factors_of, names_in, parse, user_context
+from bayescred.errors import DataError
+
+ROLES = ("risk", "period", "exposure", "weight", "manual_rate", "multiplicity")
+
+
+class Portfolio:
+    """A long table of policies and claims, validated once and immutable.
+
+    Count rows with the same risk, period and rating factors are summed. Rows with no exposure
+    and no claims, or with no weight, carry no information and are accepted.
+
+    Parameters
+    ----------
+    data
+        A pandas, Polars or Arrow table. It is copied, never changed.
+    formula
+        Formulaic's syntax, such as `"claims ~ age_band + area"`.
+    risk
+        Who shares an effect. Omitted, each row is its own risk.
+    period
+        Orders a risk's rows: integers, dates or pandas periods. Gaps are allowed.
+    exposure
+        Time on risk for a count response, not logged.
+    weight
+        Volume behind an average response, such as a severity or loss ratio.
+    manual_rate
+        Expected claims per unit of exposure from your own tariff; an offset.
+    multiplicity
+        The number of identical risks that this history stands for.
+
+    Examples
+    --------
+    >>> import bayescred as bc
+    >>> bc.Portfolio(bc.datasets.hachemeister(), "severity ~ quarter",
+    ...              risk="state", period="quarter", weight="claims")
+    Portfolio('severity ~ quarter', 5 risks, 60 rows, risk='state', period='quarter', weight='claims')
+    """
+
+    formula: str
+    response: str
+    risk: str | None
+    period: str | None
+    exposure: str | None
+    weight: str | None
+    manual_rate: str | None
+    multiplicity: str | None
+    _frame: pd.DataFrame
+    _parsed: Any
+    _context: dict[str, Any]
+    _variables: list[str]
+    _columns: list[str]
+    _views: dict[tuple[bool, tuple[str, ...]], Experience]
+
+    def __init__(
+        self,
+        data: Any,
+        formula: str,
+        *,
+        risk: str | None = None,
+        period: str | None = None,
+        exposure: str | None = None,
+        weight: str | None = None,
+        manual_rate: str | None = None,
+        multiplicity: str | None = None,
+    ) -> None:
+        caller = sys._getframe(1)
+        roles = dict(zip(ROLES, (risk, period, exposure, weight, manual_rate, multiplicity)))
+        self._build(data, formula, roles, ChainMap(dict(caller.f_locals), caller.f_globals))
+
+    def _build(
+        self, data: Any, formula: str, roles: dict[str, str | None], scope: Mapping[str, Any]
+    ) -> None:
+        frame, parsed = checks.as_frame(data), parse(formula)
+        for role, column in roles.items():
+            if not isinstance(column, str | None):
+                raise DataError(
+                    f"{role}= must be the name of one column, not {type(column).__name__}. "
+                    "Add the values to the table and name that column."
+                )
+            if column is not None:
+                checks.require(frame, column, role)
+        if roles["weight"] and (roles["exposure"] or roles["manual_rate"]):
+            raise DataError(
+                "weight= is for an average response; exposure= and manual_rate= are for claim "
+                "counts. Name one kind only."
+            )
+        context = user_context(parsed, frame.columns, scope)
+        used = []
+        for terms, role in ((parsed.lhs, "the response"), (parsed.rhs, "a rating factor")):
+            names = [n for f in factors_of(terms) for n in names_in(f, frame.columns)]
+            used.append([n for n in dict.fromkeys(names) if n not in context])
+            for name in used[-1]:
+                checks.require(frame, name, role)
+        vars(self).update(
+            roles,
+            formula=formula,
+            response=parsed.lhs[0].factors[0].expr,
+            _frame=frame.copy(),
+            _parsed=parsed,
+            _context=context,
+            _variables=used[1],
+            _columns=list(dict.fromkeys([*used[0], *used[1], *filter(None, roles.values())])),
+            _views={},
+        )
+        # With neither exposure nor weight, the method decides what the response is.
+        self._view(bool(self.exposure or self.manual_rate))
+
+    @classmethod
+    def _of(
+        cls, data: Any, formula: str, roles: dict[str, str | None], scope: Mapping[str, Any]
+    ) -> "Portfolio":
+        book = cls.__new__(cls)
+        book._build(data, formula, roles, scope)
+        return book
+
+    @classmethod
+    def from_wide(
+        cls,
+        data: Any,
+        formula: str,
+        *,
+        values: Mapping[str, str | Sequence[str] | Mapping[Any, str]],
+        risk: str | None = None,
+        period: str = "period",
+        exposure: str | None = None,
+        weight: str | None = None,
+        manual_rate: str | None = None,
+        multiplicity: str | None = None,
+    ) -> "Portfolio":
+        """A portfolio from one row per risk and one column per period.
+
+        Parameters
+        ----------
+        values
+            For each column of the long table, where it is in the wide one: a prefix that the
+            period follows (`"ratio."`), a list of columns in period order, or `{period: column}`.
+            A period whose cells are all empty for a risk is absent.
+        risk
+            The column of risk labels. Omitted, the index is used, under the name `"risk"`.
+        period
+            The name to give the new period column, for use in the formula.
+
+        Examples
+        --------
+        >>> import pandas as pd, bayescred as bc
+        >>> sheet = pd.DataFrame({"fleet": ["a", "b"], "n2023": [1, 0], "n2024": [3, None]})
+        >>> bc.Portfolio.from_wide(sheet, "claims ~ 1", values={"claims": "n"}, risk="fleet")
+        Portfolio('claims ~ 1', 2 risks, 3 rows, risk='fleet', period='period')
+        """
+        caller = sys._getframe(1)
+        long, risk = wide.to_long(checks.as_frame(data), values, risk, period, exposure or weight)
+        roles = dict(zip(ROLES, (risk, period, exposure, weight, manual_rate, multiplicity)))
+        return cls._of(long, formula, roles, ChainMap(dict(caller.f_locals), caller.f_globals))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Portfolio is immutable. Build a new one.")
+
+    def __repr__(self) -> str:
+        roles = "".join(f", {role}={name!r}" for role, name in self._roles.items() if name)
+        return f"Portfolio({self.formula!r}, {len(self.risks):,} risks, {len(self._frame):,} rows{roles})"
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the table."""
+        return self._frame.copy()
+
+    @property
+    def risks(self) -> pd.Index:
+        """The risk labels, in the order of the default premium table."""
+        return self._first_view.labels
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the design columns, in the order of `beta`."""
+        return list(self._first_view.design.terms)
+
+    @property
+    def _roles(self) -> dict[str, str | None]:
+        return {role: getattr(self, role) for role in ROLES}
+
+    @property
+    def _first_view(self) -> Experience:
+        return next(iter(self._views.values()))
+
+    def _view(self, counts: bool, cell: tuple[str, ...] = ()) -> Experience:
+        if (counts, cell) not in self._views:
+            self._views[counts, cell] = Experience(self, counts, cell)
+        return self._views[counts, cell]
+
+    def _on(self, frame: pd.DataFrame) -> "Portfolio":
+        """The same formula and roles on other rows."""
+        return self._of(frame, self.formula, self._roles, self._context)
+
+    def _same_experience(self, other: "Portfolio") -> bool:
+        """Whether two books hold the same risks, claims and volumes, whatever their formulas."""
+        if self is other:
+            return True
+        totals = []
+        for book in (self, other):
+            rows = book._first_view.rows
+            amounts = rows.response * (rows.volume if book.weight else 1)
+            totals.append(
+                rows.by_risk(np.column_stack([amounts, rows.volume]) * rows.copies[:, None])
+            )
+        return self.risks.equals(other.risks) and np.allclose(*totals, rtol=1e-10, atol=0)
+
+
+def _checked(book: Any, method: str) -> Portfolio:
+    if not isinstance(book, Portfolio):
+        raise TypeError(
+            f"{method} takes a bayescred.Portfolio, not {type(book).__name__}. "
+            'Build one with Portfolio(data, "claims ~ 1", risk=...).'
+        )
+    return book
+
+
+def _names(cell: str | Sequence[str]) -> tuple[str, ...]:
+    return (cell,) if isinstance(cell, str) else tuple(cell)
+
+
+def counts_of(book: Portfolio, method: str, cell: str | Sequence[str] = ()) -> Experience:
+    if _checked(book, method).weight:
+        raise DataError(
+            f"{method} is for claim counts, but this portfolio holds averages: it names weight="
+            f"{book.weight!r}. Use hachemeister, buhlmann_straub or regression_credibility, or name "
+            "exposure= instead."
+        )
+    return book._view(True, _names(cell))
+
+
+def averages_of(book: Portfolio, method: str, cell: str | Sequence[str] = ()) -> Experience:
+    if _checked(book, method).exposure or book.manual_rate:
+        raise DataError(
+            f"{method} is for averages, but this portfolio holds claim counts: it names exposure= or "
+            "manual_rate=. Use poisson_shared or nb_shared, or divide claims by exposure and name "
+            "the exposure as weight=."
+        )
+    return book._view(False, _names(cell))
+
+
+def either_of(book: Portfolio, method: str, cell: str | Sequence[str] = ()) -> Experience:
+    """Averages if the book names a weight, else counts."""
+    return (averages_of if _checked(book, method).weight else counts_of)(book, method, cell)

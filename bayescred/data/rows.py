@@ -1,0 +1,123 @@
+"""Validated rows as plain arrays: what every model and estimator works from."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import pandas as pd
+
+from bayescred.data import checks
+from bayescred.data.grouping import sum_by
+
+
+@dataclass(frozen=True)
+class Rows:
+    design: np.ndarray  # distinct design rows
+    risks: int
+    pattern: np.ndarray  # this and the rest have one entry per row
+    risk: np.ndarray
+    response: np.ndarray
+    volume: np.ndarray  # exposure or weight
+    manual_rate: np.ndarray
+    copies: np.ndarray  # multiplicity
+    time: np.ndarray
+    step: np.ndarray  # time in whole periods
+    cell: np.ndarray
+    source: np.ndarray  # position in the user's table
+
+    def __len__(self) -> int:
+        return len(self.risk)
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.design[self.pattern]
+
+    @property
+    def offset(self) -> np.ndarray:
+        """Expected claims when every coefficient is zero."""
+        return self.volume * self.manual_rate
+
+    @property
+    def risk_copies(self) -> np.ndarray:
+        out = np.ones(self.risks)
+        out[self.risk] = self.copies
+        return out
+
+    def by_risk(self, values: np.ndarray) -> np.ndarray:
+        return sum_by(self.risk, values, self.risks)
+
+    def take(self, index: np.ndarray | slice) -> "Rows":
+        return replace(self, **{name: getattr(self, name)[index] for name in _PER_ROW})
+
+    def compact(self) -> "Rows":
+        """Without the design rows that no row uses."""
+        used, pattern = np.unique(self.pattern, return_inverse=True)
+        return replace(self, design=self.design[used], pattern=pattern)
+
+    def sorted(self) -> "Rows":
+        return self.take(np.lexsort((self.volume, self.pattern, self.time, self.risk)))
+
+    def joined(self, other: "Rows") -> "Rows":
+        other = replace(other, pattern=other.pattern + len(self.design))
+        return replace(
+            self,
+            design=np.vstack([self.design, other.design]),
+            **{n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in _PER_ROW},
+        )
+
+    def expanded(self, copies: np.ndarray | None = None) -> "Rows":
+        """With each multiplicity written out as separate risks."""
+        copies = (self.risk_copies if copies is None else copies).astype(int)
+        checks.room(
+            int(copies[self.risk].sum()), 20, "Writing out every multiplicity", "Use fewer."
+        )
+        index = np.repeat(np.arange(len(self)), copies[self.risk])
+        copy = np.arange(len(index)) - np.searchsorted(index, index)
+        rows = self.take(index)
+        risk = (np.cumsum(copies) - copies)[rows.risk] + copy
+        return replace(
+            rows, risks=int(copies.sum()), risk=risk, copies=np.ones(len(index))
+        ).sorted()
+
+
+_PER_ROW = [f.name for f in fields(Rows)][2:]
+
+
+@dataclass(frozen=True)
+class Quote:
+    """Rows to price, and the past of their risks, both numbered by the same risk codes."""
+
+    new: Rows
+    past: Rows
+    frame: pd.DataFrame  # the user's rows, with the index that the premium table gets
+    known: np.ndarray  # for each risk code, its place in the book or -1
+    amended: np.ndarray  # for each risk code, whether history= added to its past
+
+    def take(self, index: np.ndarray) -> "Quote":
+        kept, risk = np.unique(self.new.risk[index], return_inverse=True)
+        return Quote(
+            replace(self.new.take(index), risk=risk, risks=len(kept)).compact(),
+            recoded(self.past, kept),
+            self.frame.iloc[index],
+            self.known[kept],
+            self.amended[kept],
+        )
+
+    def expanded(self) -> "Quote":
+        """With each multiplicity written out as separate risks."""
+        copies = self.new.risk_copies
+        if (copies == 1).all():
+            return self
+        new = replace(self.new, source=np.arange(len(self.new))).expanded()
+        past = self.past.expanded(copies)
+        repeats = copies.astype(int)
+        known, amended = np.repeat(self.known, repeats), np.repeat(self.amended, repeats)
+        return Quote(new, past, self.frame.iloc[new.source], known, amended)
+
+
+def recoded(rows: Rows, risks: np.ndarray) -> Rows:
+    """The rows of `risks`, numbered by their place in that list; -1 stands for no rows."""
+    code = np.full(rows.risks + 1, -1)
+    code[risks] = np.arange(len(risks))
+    keep = np.flatnonzero(code[rows.risk] >= 0)
+    keep = keep[np.argsort(code[rows.risk[keep]], kind="stable")]
+    return replace(rows.take(keep), risk=code[rows.risk[keep]], risks=len(risks)).compact()

@@ -1,0 +1,163 @@
+"""The public simulators. They share no code with the likelihoods, so each can check the other."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayescred.data import checks
+from bayescred.data.formula import parse
+from bayescred.data.portfolio import ROLES, Portfolio
+from bayescred.data.rows import Rows
+
+
+class _Frame:
+    def __init__(
+        self,
+        data: Any,
+        formula: str,
+        beta: Any,
+        counts: bool,
+        cell: Sequence[str] = (),
+        **roles: str | None,
+    ) -> None:
+        self.response = parse(formula).lhs[0].factors[0].expr
+        self.table = checks.as_frame(data).assign(**{self.response: 0})
+        book = Portfolio._of(self.table, formula, dict.fromkeys(ROLES) | roles, {})
+        experience = book._view(counts, tuple(cell))
+        self.rows: Rows = experience.quote(self.table, weighted=True).new
+        self.terms = experience.design.terms
+        if isinstance(beta, Mapping | pd.Series):
+            beta = (
+                [beta[term] for term in self.terms] if set(beta.keys()) == set(self.terms) else None
+            )
+        if np.shape(beta) != (len(self.terms),):
+            raise ValueError(f"beta needs exactly one value for each of {self.terms}.")
+        self.linear = (self.rows.design @ np.asarray(beta, dtype=float))[self.rows.pattern]
+
+    def with_response(self, response: np.ndarray, mean: np.ndarray) -> pd.DataFrame:
+        return self.table.assign(**{self.response: response}, true_mean=mean)
+
+
+def _effects(law: str | None, variance: float, size: int, rng: np.random.Generator) -> np.ndarray:
+    checks.choice("effect", law, ["gamma", "lognormal", "inverse_gaussian", None])
+    if not variance >= 0:
+        raise ValueError(f"A variance must be zero or more; got {variance!r}.")
+    if law is None or variance == 0:
+        return np.ones(size)
+    if law == "lognormal":
+        return rng.lognormal(-np.log1p(variance) / 2, np.sqrt(np.log1p(variance)), size)
+    return (
+        rng.gamma(1 / variance, variance, size)
+        if law == "gamma"
+        else rng.wald(1, 1 / variance, size)
+    )
+
+
+def nb_saturated(
+    data: Any,
+    formula: str,
+    *,
+    beta: Any,
+    shared_var: float,
+    overdispersion: float,
+    saturated_var: float,
+    effect: str | None = "lognormal",
+    risk: str | None = None,
+    exposure: str | None = None,
+    manual_rate: str | None = None,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Counts from `bayescred.nb_saturated`."""
+    frame = _Frame(data, formula, beta, True, risk=risk, exposure=exposure, manual_rate=manual_rate)
+    rows, rng = frame.rows, np.random.default_rng(seed)
+    mean = (
+        np.exp(frame.linear)
+        * rows.offset
+        * _effects(effect, shared_var, rows.risks, rng)[rows.risk]
+    )
+    noise = _effects("gamma", overdispersion, len(rows), rng) * _effects(
+        "gamma", saturated_var, len(rows), rng
+    )
+    return frame.with_response(rng.poisson(mean * noise), mean)
+
+
+def nb_shared(data: Any, formula: str, *, overdispersion: float, **arguments: Any) -> pd.DataFrame:
+    """Counts from `bayescred.nb_shared`: the arguments of `nb_saturated`, less `saturated_var`."""
+    return nb_saturated(
+        data, formula, overdispersion=overdispersion, saturated_var=0.0, **arguments
+    )
+
+
+def poisson_shared(
+    data: Any, formula: str, *, effect: str | None = "gamma", **arguments: Any
+) -> pd.DataFrame:
+    """Counts from `bayescred.poisson_shared`: the arguments of `nb_shared`, less `overdispersion`.
+
+    Examples
+    --------
+    >>> rows = pd.DataFrame({"policy": [1, 1, 2, 2]})
+    >>> poisson_shared(rows, "claims ~ 1", beta=[0.0], shared_var=0.5, risk="policy").columns.tolist()
+    ['policy', 'claims', 'true_mean']
+    """
+    return nb_shared(data, formula, overdispersion=0.0, effect=effect, **arguments)
+
+
+def tomberlin(
+    data: Any,
+    formula: str,
+    *,
+    cell: str | Sequence[str],
+    beta: Any,
+    cell_sigma: float,
+    shared_sigma: float = 0.0,
+    risk: str | None = None,
+    exposure: str | None = None,
+    manual_rate: str | None = None,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Counts from `bayescred.tomberlin`. The sigmas are s.d.s of log effects; effects have mean 1."""
+    cell = [cell] if isinstance(cell, str) else cell
+    frame = _Frame(
+        data, formula, beta, True, cell, risk=risk, exposure=exposure, manual_rate=manual_rate
+    )
+    rows, rng = frame.rows, np.random.default_rng(seed)
+    mean = np.exp(frame.linear) * rows.offset
+    for sigma, codes in ((cell_sigma, rows.cell), (shared_sigma, rows.risk)):
+        mean *= rng.lognormal(-(sigma**2) / 2, sigma, codes.max() + 1)[codes]
+    return frame.with_response(rng.poisson(mean), mean)
+
+
+def hachemeister(
+    data: Any,
+    formula: str,
+    *,
+    beta: Any,
+    between_cov: Any,
+    within_var: float,
+    rho: float = 0.0,
+    risk: str | None = None,
+    period: str | None = None,
+    weight: str | None = None,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Averages from `bayescred.hachemeister`. `between_cov` covers every term, with zeros for those
+    that do not vary. `rho` needs `period`."""
+    frame = _Frame(data, formula, beta, False, risk=risk, period=period, weight=weight)
+    rows, rng, terms = frame.rows, np.random.default_rng(seed), len(frame.terms)
+    if np.shape(np.atleast_2d(between_cov)) != (terms, terms):
+        raise ValueError(f"between_cov needs a row and a column for each of {frame.terms}.")
+    if not (abs(rho) <= 0.5 and within_var >= 0) or (rho and not period):
+        raise ValueError("Need within_var >= 0 and |rho| <= 0.5; a rho other than 0 needs period=.")
+    own = rng.multivariate_normal(np.zeros(terms), np.atleast_2d(between_cov), rows.risks, "raise")
+    mean = frame.linear + (rows.x * own[rows.risk]).sum(axis=1)
+    errors = rng.standard_normal(len(rows))
+    if rho:  # each error mixes its period's shock with the one before
+        keys = np.column_stack([np.tile(rows.risk, 2), np.r_[rows.step, rows.step - 1]])
+        shock = np.unique(keys, axis=0, return_inverse=True)[1].reshape(2, -1)
+        angle = np.arcsin(2 * rho) / 2
+        errors = (
+            np.array([np.cos(angle), np.sin(angle)]) @ rng.standard_normal(shock.max() + 1)[shock]
+        )
+    return frame.with_response(mean + errors * np.sqrt(within_var / rows.volume), mean)

@@ -1,0 +1,1 @@
+"""Comparing results, backtesting methods and measuring errors."""

@@ -1,0 +1,125 @@
+"""Results for one book, side by side."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescred.bayes.result import BayesFit
+from bayescred.errors import DataError
+from bayescred.results.display import Displayed
+from bayescred.results.result import Result
+
+
+def named_results(results: Any, method: str) -> dict[str, Result]:
+    if (
+        not isinstance(results, Mapping)
+        or not results
+        or not all(isinstance(r, Result) for r in results.values())
+    ):
+        raise TypeError(
+            f"{method} takes fitted results by name, such as {{'full Bayes': fit, ...}}."
+        )
+    first, *others = results
+    for name in others:
+        ours, theirs = results[first], results[name]
+        same_kind = ours._rater.experience.counts == theirs._rater.experience.counts
+        if not (same_kind and ours.book._same_experience(theirs.book)):
+            raise DataError(
+                f"{name!r} and {first!r} were fitted to different books: their risks, responses or "
+                f"volumes differ ({theirs.book!r} against {ours.book!r}). Fit both to one table."
+            )
+    return dict(results)
+
+
+class Comparison(Displayed):
+    """Parameters, premiums and LOO of several results. Each table is made on first use, and
+    differences are from the first result."""
+
+    def __init__(self, results: dict[str, Result], new: Any, prob: float) -> None:
+        self._results, self._new, self._prob = results, new, prob
+
+    @cached_property
+    def parameters(self) -> pd.DataFrame:
+        """Each method's estimate and interval, by parameter."""
+        tables = {
+            n: r.summary(self._prob)[["estimate", "lower", "upper"]]
+            for n, r in self._results.items()
+        }
+        return pd.concat(tables, axis=1, names=["method", None])
+
+    @cached_property
+    def premiums(self) -> pd.DataFrame:
+        """Each method's premium table, under its name."""
+        tables = {n: r.premiums(self._new, prob=self._prob) for n, r in self._results.items()}
+        return pd.concat(tables, axis=1, names=["method", None])
+
+    def _column(self, name: str) -> pd.DataFrame:
+        return self.premiums.xs(name, axis=1, level=1)
+
+    @property
+    def _changes(self) -> pd.DataFrame:
+        premium = self._column("premium")
+        return premium.div(premium.iloc[:, 0].to_numpy(), axis=0) - 1
+
+    def movers(self, count: int = 10) -> pd.DataFrame:
+        """The rows whose premium depends most on the method, with their largest relative change."""
+        changes = self._changes.fillna(0).to_numpy()
+        largest = changes[np.arange(len(changes)), np.abs(changes).argmax(axis=1)]
+        order = np.argsort(-np.abs(largest), kind="stable")[:count]
+        return self._column("premium").assign(largest_change=largest).iloc[order]
+
+    @property
+    def overview(self) -> pd.DataFrame:
+        """By method: the mean premium, its relative change from the first method's, and the median
+        width of its intervals over the first's. Below 1, a method claims more certainty."""
+        width, change = self._column("upper") - self._column("lower"), self._changes.abs()
+        columns = {
+            "mean_premium": self._column("premium").mean(),
+            "mean_change": change.mean(),
+            "largest_change": change.max(),
+            "interval_width": width.div(width.iloc[:, 0].to_numpy(), axis=0).median(),
+        }
+        return pd.DataFrame(columns)
+
+    @cached_property
+    def loo(self) -> pd.DataFrame | None:
+        """`arviz.compare` of the Bayesian results' leave-one-risk-out LOO; None if there are none."""
+        found = {name: r.loo() for name, r in self._results.items() if isinstance(r, BayesFit)}
+        if len(found) > 1:
+            import arviz_stats
+
+            return pd.DataFrame(arviz_stats.compare(found, round_to="none"))
+        rows = {name: {"elpd": loo.elpd, "p": loo.p, "se": loo.se} for name, loo in found.items()}
+        return pd.DataFrame(rows).T if found else None
+
+    @cached_property
+    def idata(self) -> dict[str, xr.DataTree]:
+        """The results' draws by name, as `arviz.plot_forest` takes them."""
+        return {name: result.idata for name, result in self._results.items()}
+
+    def _sections(self) -> tuple[str, dict[str, str], dict[str, pd.DataFrame]]:
+        tables = {
+            f"Parameters, with {self._prob:.0%} intervals": self.parameters,
+            "Premiums and interval widths, against the first method": self.overview,
+            "Who moves most": self.movers(5),
+        }
+        # One LOO alone says nothing, and takes a while on a large book.
+        if (
+            sum(isinstance(r, BayesFit) for r in self._results.values()) > 1
+            and self.loo is not None
+        ):
+            tables["Leave-one-risk-out cross-validation"] = self.loo
+        return "Comparison", {str(name): r.method for name, r in self._results.items()}, tables
+
+
+def compare(results: Mapping[str, Result], new: Any = None, *, prob: float = 0.9) -> Comparison:
+    """Any mix of Bayesian and classical results for one book, side by side.
+
+    `new` gives the rows whose premiums are compared, as in `premiums`. The formulas may differ;
+    results from different data raise `DataError`.
+    """
+    return Comparison(named_results(results, "compare"), new, prob)

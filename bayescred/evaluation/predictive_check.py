@@ -1,0 +1,66 @@
+"""The Bayesian counterpart of the score tests."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayescred.bayes.result import BayesFit
+from bayescred.classical.result import replicate
+from bayescred.classical.score_tests import nb_score, pinquet_score, simulated_pvalue
+from bayescred.data import checks
+from bayescred.likelihoods.counts import CountLikelihood
+from bayescred.results.hypothesis import TestResult
+
+_SCORES = {"nb_score": (nb_score, "NB score"), "pinquet": (pinquet_score, "Pinquet")}
+
+
+def predictive_check(
+    fit: BayesFit,
+    statistic: str = "nb_score",
+    *,
+    draws: int = 200,
+    seed: int | None = None,
+    client: Any = None,
+) -> TestResult:
+    """Could the fitted model have produced a score statistic as large as the book's?
+
+    Each replicate is a whole book simulated from one posterior draw, with new risk effects, and its
+    statistic is computed as the classical test would. On a fit with `effect=None`, a small p-value
+    calls for experience rating. On one with a shared effect, a p-value near 1 says that the model
+    credits risks with more lasting difference than the book shows.
+
+    Parameters
+    ----------
+    statistic
+        `"nb_score"` or `"pinquet"`.
+    client
+        A Dask client, to spread the replicates.
+    """
+    if not isinstance(fit, BayesFit) or not isinstance(fit._rater, CountLikelihood):
+        raise TypeError("predictive_check takes bayescred.fit's result for a count model.")
+    checks.choice("statistic", statistic, _SCORES)
+    checks.at_least("draws", draws, 1)
+    (score, name), model, structures = _SCORES[statistic], fit._rater, fit._structures
+    experience, rows = model.experience, model.experience.rows.expanded()
+    observed = score(experience).statistic
+
+    def simulate(rng: np.random.Generator) -> float:
+        claims = model.simulate_rows(rng.choice(structures), rows, rng)
+        return score(experience.with_rows(replace(rows, response=1.0 * claims))).statistic
+
+    replicates = np.array(replicate(simulate, draws, np.random.default_rng(seed), client))
+    pvalue = simulated_pvalue(observed, replicates)
+    conclusion = "The book looks like those the model produces."
+    if not 0.05 <= pvalue <= 0.95:
+        side = "more" if pvalue < 0.05 else "less"
+        conclusion = f"The book's risks differ {side} than the model's do: it misfits."
+    return TestResult(
+        f"Posterior predictive check of the {name} statistic",
+        f"The book comes from the fitted model: {model.title}.",
+        observed,
+        pvalue,
+        f"posterior predictive, {draws:,} replicates",
+        conclusion,
+        replicates=replicates,
+    )

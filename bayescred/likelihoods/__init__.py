@@ -1,0 +1,1 @@
+"""Marginal likelihoods and conditional moments: arrays in, arrays out."""

@@ -1,0 +1,70 @@
+"""Work on a Dask cluster. Dask is never imported: the user's client does everything."""
+
+import uuid
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayescred.likelihoods.threads import slices
+
+
+class _Parcel:
+    """Keeps Dask from looking inside, or hashing, what it carries."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+    def __call__(self) -> "_Parcel":
+        return self
+
+
+def keep_on_workers(client: Any, content: Any) -> Any:
+    """A future for `content`. Unlike scattered data, it is sent again if its worker is lost."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Sending large graph")
+        return client.submit(_Parcel(content), key=f"bayescred-{uuid.uuid4().hex}")
+
+
+def _apply(function: _Parcel, *arguments: Any) -> Any:
+    return function.content(*(a.content if isinstance(a, _Parcel) else a for a in arguments))
+
+
+def map_tasks[T, R](function: Callable[[T], R], tasks: Sequence[T], client: Any) -> list[R]:
+    """`function` over `tasks`, in order: here, or on the client's workers."""
+    if client is None:
+        return [function(task) for task in tasks]
+    held = keep_on_workers(client, function)
+    return client.gather([client.submit(_apply, held, _Parcel(task), pure=False) for task in tasks])
+
+
+def _each_part(
+    of_part: Any, parts: list[Any], structures: np.ndarray, gradient: bool
+) -> np.ndarray:
+    return np.array([of_part(part, structures, gradient) for part in parts])
+
+
+class ClusterBook:
+    """A book partitioned by risk and held by the workers. Only parameters and sums travel."""
+
+    def __init__(self, client: Any, of_part: Any, parts: list[Any]) -> None:
+        self._client, self._of_part = client, of_part
+        threads = max(1, sum(client.nthreads().values()))
+        groups = slices(len(parts), -(-len(parts) // (2 * threads)))
+        self._held = [keep_on_workers(client, parts[group]) for group in groups]
+
+    def __enter__(self) -> "ClusterBook":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._held.clear()
+
+    def evaluate(self, structures: np.ndarray, gradient: bool) -> np.ndarray:
+        job = _Parcel(_each_part), self._of_part
+        futures = [
+            self._client.submit(_apply, *job, held, structures, gradient, pure=False)
+            for held in self._held
+        ]
+        # Summed here in a fixed order, so the answer does not depend on the workers.
+        return np.concatenate(self._client.gather(futures)).sum(axis=0)

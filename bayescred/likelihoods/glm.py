@@ -1,0 +1,60 @@
+"""The Poisson GLM, and the orthonormal basis that keeps every fit well conditioned."""
+
+import numpy as np
+from scipy import linalg, special
+
+from bayescred.data.rows import Rows
+
+
+def orthonormaliser(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Upper-triangular T such that the columns of design @ T are orthonormal under `weights`."""
+    p, share = design.shape[1], np.sqrt(weights / weights.sum())[:, None]
+    r = np.zeros((p, p))
+    for first in range(0, len(design) if p else 0, 100_000):
+        block = slice(first, first + 100_000)
+        r = np.linalg.qr(np.vstack([r, design[block] * share[block]]), mode="r")
+    return linalg.solve_triangular(r * np.sign(np.diag(r))[:, None], np.eye(p))
+
+
+def poisson_glm(design: np.ndarray, claims: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """Maximum-likelihood coefficients, by Newton's method with step halving."""
+    basis = orthonormaliser(design, exposure)
+    x = design @ basis
+    coefficients = np.log(max(claims.sum(), 0.5) / exposure.sum()) * (exposure @ x) / exposure.sum()
+
+    def loglik(trial: np.ndarray) -> tuple[float, np.ndarray]:
+        log_rate = x @ trial
+        with np.errstate(over="ignore"):
+            mean = exposure * np.exp(log_rate)
+        return claims @ log_rate - mean.sum(), mean
+
+    value, mean = loglik(coefficients)
+    for _ in range(100):
+        score = (claims - mean) @ x
+        step = np.linalg.lstsq((x.T * mean) @ x, score, rcond=1e-15)[0]
+        if score @ step < 1e-10:
+            return basis @ (coefficients + step)
+        while not (found := loglik(coefficients + step))[0] >= value - 1e-12 * abs(value):
+            step /= 2
+        coefficients, (value, mean) = coefficients + step, found
+    return basis @ coefficients
+
+
+def poisson_glm_on(rows: Rows) -> np.ndarray:
+    claims, exposure = (
+        np.bincount(rows.pattern, v * rows.copies) for v in (rows.response, rows.offset)
+    )
+    return poisson_glm(rows.design, claims, exposure)
+
+
+def least_squares(rows: Rows, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    weight = np.bincount(rows.pattern, weights)
+    basis = orthonormaliser(rows.design, weight)
+    return (
+        basis @ (np.bincount(rows.pattern, weights * values) @ rows.design @ basis) / weight.sum()
+    )
+
+
+def poisson_loglik(rows: Rows, mean: np.ndarray) -> float:
+    each = special.xlogy(rows.response, mean) - mean - special.gammaln(rows.response + 1)
+    return float(rows.copies @ each)

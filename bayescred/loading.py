@@ -1,0 +1,71 @@
+"""Opening a saved result."""
+
+import os
+from importlib import import_module
+from typing import Any
+
+from bayescred.data.formula import unsafe_part
+from bayescred.data.portfolio import ROLES, Portfolio
+from bayescred.errors import FileFormatError
+from bayescred.results import columns, storage
+from bayescred.results.hypothesis import TestResult
+
+# The names that files hold, and where each class lives now. A file can name nothing else.
+_RESULTS = {
+    "BayesFit": "bayes.result",
+    "ClassicalResult": "classical.result",
+    "Selection": "classical.selection",
+    "TomberlinEM": "classical.tomberlin_em",
+}
+_RATERS = {
+    "CountLikelihood": "likelihoods.counts",
+    "CellLikelihood": "likelihoods.cells",
+    "RegressionLikelihood": "likelihoods.regression",
+    "BalancedRater": "classical.minimum_bias",
+    "BarycentricRater": "classical.regression",
+    "CellRateRater": "classical.cell_rates",
+    "FluctuationRater": "classical.limited_fluctuation",
+    "HierarchyRater": "classical.hierarchy",
+    "LinearCountRater": "classical.buhlmann",
+    "ModeRater": "classical.tomberlin_em",
+    "SelectionRater": "classical.selection",
+}
+
+
+def _class(name: str, homes: dict[str, str]) -> Any:
+    return getattr(import_module(f"bayescred.{homes[name]}"), name)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a file written by a result's `.save()`. It needs no refit, and runs no code from the file.
+
+    Raises
+    ------
+    FileFormatError
+        If the file is truncated, damaged, not from bayescred, or from a newer release.
+    """
+    try:
+        idata, header, arrays = storage.read(path)
+        if header["result"] == "TestResult":
+            return TestResult(**header["facts"], replicates=arrays["replicates"])
+        frame = columns.from_arrays(arrays, header["table"])
+        if part := unsafe_part(header["formula"], frame.columns):
+            raise FileFormatError(
+                f"{os.fspath(path)} was not opened: its formula holds {part!r}, which could run code. "
+                "bayescred never writes such a file."
+            )
+        book = Portfolio._of(frame, header["formula"], {r: header["roles"][r] for r in ROLES}, {})
+        experience = book._view(bool(header["counts"]), tuple(header["cell"]))
+        if experience.design.terms != header["terms"]:
+            raise ValueError("its formula no longer gives the terms that were fitted")
+        rater = _class(header["rater"], _RATERS)(experience, **header["options"])
+        return _class(header["result"], _RESULTS)(
+            rater, arrays["structures"], header["facts"], idata
+        )
+    except FileFormatError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise FileFormatError(
+            f"{os.fspath(path)} is damaged, or holds a kind of result from a newer bayescred ({error!r}). "
+            "Restore it from a copy, or upgrade."
+        ) from None

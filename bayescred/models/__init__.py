@@ -1,0 +1,1 @@
+"""One PyMC factory per file, and their priors."""

@@ -1,0 +1,158 @@
+"""Regression credibility: each risk has its own coefficients, drawn around the collective's."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayescred.data import checks
+from bayescred.data.design import Design
+from bayescred.data.portfolio import Portfolio, averages_of
+from bayescred.errors import IdentifiabilityWarning, warn
+from bayescred.likelihoods.glm import orthonormaliser
+from bayescred.likelihoods.regression import RegressionLikelihood
+from bayescred.models import priors as prior
+from bayescred.models.integrated import observe_integrated
+from bayescred.models.model import CredibilityModel, checked_priors
+
+_LKJ_ETA = 2.0
+
+
+def hachemeister(
+    book: Portfolio,
+    random: str | Sequence[str] | None = None,
+    covariance: str = "full",
+    errors: str = "independent",
+    *,
+    priors: Mapping[str, Any] | None = None,
+    latent: bool = False,
+) -> pm.Model:
+    """Hachemeister's (1975) regression for averages. `y ~ 1` is Bayesian Bühlmann-Straub.
+
+        y_it = x_it' beta_i + e_it,   beta_i ~ Normal(beta, between_cov),
+        Var e_it = within_var / weight_it
+
+    Parameters
+    ----------
+    random
+        The terms that vary by risk, such as `["Intercept"]`. By default, all of them.
+    covariance
+        `"full"`, or `"diagonal"`: independent once the terms are made orthogonal over the book,
+        which puts the intercept at the centre of gravity of time.
+    errors
+        `"independent"`, or `"ma1"`: errors in adjacent periods have correlation `rho`.
+    priors
+        PreliZ distributions for `beta`, `within_var`, `rho`, and `between_sd`, the standard
+        deviation of each orthogonal term in the response's units. With one random term,
+        `between_cov` takes a prior on that variance.
+    latent
+        Sample each risk's coefficients, instead of integrating them out.
+    """
+    checks.choice("covariance", covariance, ["full", "diagonal"])
+    checks.choice("errors", errors, ["independent", "ma1"])
+    experience = averages_of(book, "hachemeister")
+    columns = _random_columns(experience.design, random)
+    likelihood = RegressionLikelihood(experience, columns, covariance, errors)
+    if not likelihood.book.own_fits[2].any():
+        warn(
+            "No risk has more rows than random terms, so the within and between variances can "
+            "hardly be told apart. Name risk= and give more periods, or let fewer terms vary.",
+            IdentifiabilityWarning,
+        )
+    names = ["beta", "within_var", "between_sd", *["rho"] * likelihood.ma1]
+    priors = checked_priors(priors, names + ["between_cov"] * (likelihood.q == 1))
+    mean, spread, unit_spread = likelihood.scales
+    design, weight = experience.rows.design, likelihood.design_weight
+    basis = orthonormaliser(design, weight)
+    centre = mean * basis @ (weight @ design @ basis) / weight.sum()
+    with CredibilityModel.start(likelihood, latent) as model:
+        note = f"Normal around the mean response, s.d. {5 * spread:.4g} for each orthogonal term"
+        beta = prior.coefficients(model, priors, centre, 5 * spread * basis, note)
+        factor = _between_factor(model, likelihood, priors)
+        between = factor @ factor.T
+        model.report("between_cov", likelihood.basis @ between @ likelihood.basis.T)
+        if "within_var" in priors:
+            within = prior.replaced(model, "within_var", priors["within_var"])
+        else:
+            model.prior_notes["within_var"] = (
+                f"HalfNormal({2 * unit_spread:.4g}) on its square root"
+            )
+            root = unit_spread * model.helper(pm.HalfNormal("within_scaled", 2.0))
+            within = model.report("within_var", root**2)
+        rho = _rho(model, priors) if likelihood.ma1 else 0.0
+        model.structure = pt.concatenate([beta, between.ravel(), pt.stack([within, rho])])
+        if latent:
+            _observe_latent(model, likelihood, beta, factor, within, rho)
+        else:
+            observe_integrated(model)
+    return model
+
+
+def _random_columns(design: Design, random: str | Sequence[str] | None) -> list[int] | None:
+    if random is None:
+        return None
+    known = {name: [j] for j, name in enumerate(design.terms)}
+    known |= {name: list(map(int, columns)) for name, columns, _ in design.blocks()}
+    names = [random] if isinstance(random, str) else list(random)
+    for name in names:
+        checks.choice("A term in random=", name, known)
+    return sorted({j for name in names for j in known[name]})
+
+
+def _between_factor(model: CredibilityModel, likelihood: RegressionLikelihood, priors: Any) -> Any:
+    """A Cholesky factor of the between covariance, in the orthonormal basis."""
+    q, spread = likelihood.q, likelihood.scales[1]
+    if "between_cov" in priors:
+        if "between_sd" in priors:
+            raise ValueError("between_cov and between_sd are one parameter: give a prior for one.")
+        variance = model.helper(prior.replaced(model, "between_var", priors["between_cov"]))
+        return (pt.sqrt(variance) / likelihood.basis[0, 0]).reshape((1, 1))
+    if "between_sd" in priors:
+        sd = prior.replaced(model, "between_sd", priors["between_sd"], dims="random_term")
+    else:
+        model.prior_notes["between_sd"] = f"HalfNormal({spread:.4g}) for each orthogonal term"
+        sd = spread * model.helper(pm.HalfNormal("between_scaled", 1.0, shape=q))
+    if likelihood.diagonal or q == 1:
+        return sd[:, None] * np.eye(q)
+    # LKJ through its partial correlations (Lewandowski, Kurowicka and Joe, 2009), a graph that
+    # can be evaluated for a whole batch of proposals at once.
+    model.prior_notes["correlations"] = f"LKJ({_LKJ_ETA:g})"
+    i, j = np.tril_indices(q, -1)
+    shape = _LKJ_ETA + (q - 2 - j) / 2
+    partial = 2 * model.helper(pm.Beta("between_partial", shape, shape, shape=len(i))) - 1
+    place = np.zeros((q, q, len(i)))
+    place[i, j, np.arange(len(i))] = 1
+    lower = (place * partial).sum(axis=-1)
+    left = pt.exp(pt.log1p(-(lower**2)) @ np.triu(np.ones((q, q)), 1) / 2)
+    return sd[:, None] * (lower + np.eye(q)) * left
+
+
+def _rho(model: CredibilityModel, priors: Mapping[str, Any]) -> Any:
+    if "rho" in priors:
+        return prior.replaced(model, "rho", priors["rho"], (-0.5, 0.5))
+    model.prior_notes["rho"] = "Uniform(-0.5, 0.5)"
+    return pm.Uniform("rho", -0.5, 0.5)
+
+
+def _observe_latent(
+    model: CredibilityModel,
+    likelihood: RegressionLikelihood,
+    beta: Any,
+    factor: Any,
+    within: Any,
+    rho: Any,
+) -> None:
+    rows, name = model.rows(latent=True)
+    dims = ("risk", "random_term")
+    normals = model.helper(pm.Normal("risk_deviation_z", dims=dims))
+    deviation = pm.Deterministic(
+        "risk_deviation", normals @ (likelihood.basis @ factor).T, dims=dims
+    )
+    x, y, variance = rows.x, rows.response, within / rows.volume
+    if likelihood.ma1:  # observed in the sine basis, where MA(1) errors are independent
+        white = likelihood.white(rows)
+        x, y, variance, name = white.x, white.y, within * (1 + rho * white.slope), f"{name}_rotated"
+    mean = pt.dot(x, beta) + (x[:, likelihood.random] * deviation[rows.risk]).sum(axis=1)
+    pm.Normal(name, mean, pt.sqrt(variance), observed=y, dims="row")

@@ -1,0 +1,104 @@
+"""A marginal likelihood as a PyMC distribution: one PyTensor Op around the kernels."""
+
+from typing import Any
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Constant, Op
+from pytensor.link.numba.dispatch import basic as numba_backend
+
+from bayescred.likelihoods.base import Likelihood
+from bayescred.models.model import CredibilityModel
+
+
+class LogLikelihood(Op):
+    """The value and the gradient, from one pass over the book."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
+
+    def make_node(self, structure: Any) -> Apply:
+        return Apply(
+            self, [pt.as_tensor(structure).astype("float64")], [pt.dscalar(), pt.dvector()]
+        )
+
+    def compute(self, structure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, gradient = self.likelihood.loglik_and_gradient(np.array(structure, ndmin=2))
+        return np.asarray(value[0]), np.ascontiguousarray(gradient[0])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        outputs[0][0], outputs[1][0] = self.compute(*inputs)
+
+    def infer_shape(self, *args: Any) -> list[Any]:
+        return [(), args[-1][0]]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            return [grad_not_implemented(self, 0, inputs[0], "Use latent=True for Hessians.")]
+        return [cotangents[0] * outputs[1]]
+
+
+class Simulation(Op):
+    def __init__(self, likelihood: Likelihood, dtype: str) -> None:
+        self.likelihood, self.dtype = likelihood, dtype
+
+    def make_node(self, structure: Any, seed: Any) -> Apply:
+        out = pt.tensor(dtype=self.dtype, shape=(len(self.likelihood.experience.rows),))
+        return Apply(self, [structure, seed], [out])
+
+    def compute(self, structure: np.ndarray, seed: np.ndarray) -> np.ndarray:
+        drawn = self.likelihood.simulate(np.asarray(structure), np.random.default_rng(int(seed)))
+        return np.ascontiguousarray(drawn, dtype=self.dtype)
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        outputs[0][0] = self.compute(*inputs)
+
+
+@numba_backend.numba_funcify.register(LogLikelihood)
+@numba_backend.numba_funcify.register(Simulation)
+def _call_from_numba(op: Any, node: Apply, **_: Any) -> Any:
+    # PyTensor's own fallback does the same, but warns that it is slow. Here the time is spent in
+    # kernels that release the interpreter.
+    types = [numba_backend.get_numba_type(output.type) for output in node.outputs]
+    result_type = types[0] if len(types) == 1 else numba.types.Tuple(types)
+
+    def compute(inputs: Any) -> Any:
+        return op.compute(*inputs)
+
+    @numba_backend.numba_njit
+    def call(*inputs: Any) -> Any:
+        with numba.objmode(result=result_type):
+            result = compute(inputs)
+        return result
+
+    return call
+
+
+def observe_integrated(model: CredibilityModel) -> None:
+    likelihood = model.likelihood
+    rows, name = model.rows(latent=False)
+    dtype = "int64" if likelihood.experience.counts else "float64"
+    observed = rows.response.astype(dtype)
+
+    def draw(structure: Any, size: Any) -> Any:
+        return Simulation(likelihood, dtype)(structure, pt.random.integers(0, 2**62))
+
+    def logp(value: Any, structure: Any) -> Any:
+        if isinstance(value, Constant) and not np.array_equal(value.data, observed):
+            raise NotImplementedError("The integrated likelihood is that of its own book's data.")
+        return LogLikelihood(likelihood)(structure)[0]
+
+    model.integrated = pm.CustomDist(
+        name,
+        model.structure,
+        dist=draw,
+        logp=logp,
+        support_point=lambda *_: pt.as_tensor(observed),
+        signature="(k)->(n)",
+        dtype=dtype,
+        observed=observed,
+        dims="row",
+    )

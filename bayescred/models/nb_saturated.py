@@ -1,0 +1,40 @@
+"""Negative binomial counts with a shared effect, and a gamma effect for every row."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pymc as pm
+
+from bayescred.data import checks
+from bayescred.data.portfolio import Portfolio
+from bayescred.models.counts import count_model
+
+
+def nb_saturated(
+    book: Portfolio,
+    effect: str | None = "lognormal",
+    *,
+    priors: Mapping[str, Any] | None = None,
+    latent: bool = False,
+) -> pm.Model:
+    """Negative binomial counts with a shared effect, and a gamma effect for every row.
+
+        N_it | theta_i, theta_it ~ NB(lambda_it theta_i theta_it, overdispersion)
+
+    Alternative Model 2 of Lee, Kim and Ahn, with Var theta_it = saturated_var. The likelihood is
+    symmetric in alpha = overdispersion and b = saturated_var, and only `total_overdispersion`,
+    alpha + b + alpha b, is well identified.
+
+    Parameters
+    ----------
+    effect
+        The law of theta_i: `"lognormal"`, `"gamma"` or `None`.
+    priors
+        PreliZ distributions for `beta`, `shared_var` (or `shared_sigma`), `overdispersion` and
+        `saturated_var`.
+        `beta` takes one distribution, or `{term: distribution}`.
+    latent
+        Build the textbook model with explicit effects, instead of integrating them out.
+    """
+    checks.choice("effect", effect, ["lognormal", "gamma", None])
+    return count_model(book, "nb_saturated", effect, "saturated", priors, latent)

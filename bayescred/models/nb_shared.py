@@ -1,0 +1,38 @@
+"""Negative binomial counts with an effect shared by each risk's rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pymc as pm
+
+from bayescred.data import checks
+from bayescred.data.portfolio import Portfolio
+from bayescred.models.counts import count_model
+
+
+def nb_shared(
+    book: Portfolio,
+    effect: str | None = "lognormal",
+    *,
+    priors: Mapping[str, Any] | None = None,
+    latent: bool = False,
+) -> pm.Model:
+    """Negative binomial counts with an effect shared by each risk's rows.
+
+        N_it | theta_i ~ NB(mean m = lambda_it theta_i, variance m + overdispersion m^2)
+
+    Model 3 of Lee, Kim and Ahn. Overdispersion absorbs what varies from year to year, so that
+    only lasting differences between risks reach the premium.
+
+    Parameters
+    ----------
+    effect
+        The law of theta_i: `"lognormal"`, `"gamma"`, or `None` for the GLM.
+    priors
+        PreliZ distributions for `beta`, `shared_var` (or `shared_sigma`) and `overdispersion`.
+        `beta` takes one distribution, or `{term: distribution}`.
+    latent
+        Build the textbook model with explicit effects, instead of integrating them out.
+    """
+    checks.choice("effect", effect, ["lognormal", "gamma", None])
+    return count_model(book, "nb_shared", effect, "nb", priors, latent)

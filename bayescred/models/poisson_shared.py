@@ -1,0 +1,38 @@
+"""Poisson counts with an effect shared by each risk's rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pymc as pm
+
+from bayescred.data import checks
+from bayescred.data.portfolio import Portfolio
+from bayescred.models.counts import count_model
+
+
+def poisson_shared(
+    book: Portfolio,
+    effect: str | None = "gamma",
+    *,
+    priors: Mapping[str, Any] | None = None,
+    latent: bool = False,
+) -> pm.Model:
+    """Poisson counts with an effect shared by each risk's rows.
+
+        N_it | theta_i ~ Poisson(lambda_it theta_i),   E theta_i = 1,   Var theta_i = shared_var
+
+    All variation beyond Poisson is credited to the risk. If years also vary on their own, this
+    model rates experience too heavily: prefer `nb_shared`.
+
+    Parameters
+    ----------
+    effect
+        The law of theta_i: `"gamma"`, `"lognormal"`, `"inverse_gaussian"`, or `None` for the GLM.
+    priors
+        PreliZ distributions for `beta` and `shared_var` (or `shared_sigma`).
+        `beta` takes one distribution, or `{term: distribution}`.
+    latent
+        Build the textbook model with explicit effects, instead of integrating them out.
+    """
+    checks.choice("effect", effect, ["gamma", "lognormal", "inverse_gaussian", None])
+    return count_model(book, "poisson_shared", effect, "poisson", priors, latent)

@@ -1,0 +1,1 @@
+"""The shared result interface, premium tables and the file format."""

@@ -1,0 +1,151 @@
+"""The interface that every fitted result shares."""
+
+import os
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayescred.data import checks
+from bayescred.likelihoods.base import DIMS, Rater
+from bayescred.results import storage
+from bayescred.results.display import Displayed
+from bayescred.results.tables import Tables
+from bayescred.results.tariff import Tariff
+
+MEANINGS = {
+    "shared_var": "variance between risks",
+    "shared_sigma": "s.d. of a risk's log effect",
+    "overdispersion": "year-to-year variance beyond Poisson",
+    "saturated_var": "variance of each row's own effect",
+    "total_overdispersion": "both year-to-year parts together",
+    "cell_sigma": "s.d. of a cell's log effect",
+    "cell_effect": "cell's rate over its main effects",
+    "cell_rate": "claims per unit of exposure",
+    "between_cov": "covariance between risks",
+    "group_var": "variance between groups",
+    "within_var": "process variance at unit weight",
+    "rho": "correlation of adjacent errors",
+    "full_credibility": "volume for full credibility",
+    "beta": "rating coefficient",
+}
+
+
+class Result(Tariff, Tables, Displayed):
+    """A fitted credibility method. Bayesian and classical results answer the same calls."""
+
+    _SPREAD = "std_error"
+
+    def __init__(
+        self,
+        rater: Rater,
+        structures: np.ndarray,
+        facts: dict[str, Any],
+        idata: xr.DataTree | None = None,
+    ) -> None:
+        super().__init__(rater, structures, facts)
+        self._idata = idata
+
+    @property
+    def idata(self) -> xr.DataTree:
+        """Draws of the parameters, for ArviZ. `idata.posterior.attrs["draws_from"]` says whether
+        they are a posterior or a classical estimator's sampling distribution."""
+        return self._idata
+
+    @property
+    def method(self) -> str:
+        """The estimation method and the model, in words."""
+        return f"{self._facts['method']}: {self._rater.title}"
+
+    @property
+    def seed(self) -> int:
+        """The seed behind `.idata`."""
+        return self._facts.get("seed", 0)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the fit warned of, such as a variance estimated at zero."""
+        return list(self._facts.get("notes", ()))
+
+    @cached_property
+    def _estimates(self) -> dict[str, np.ndarray]:
+        named = self._rater.parameters(self._structures)
+        return {name: values.mean(axis=0) for name, values in named.items()}
+
+    def _labels(self, name: str) -> list[pd.Index]:
+        return [pd.Index(self._rater.coords[dim], name=dim) for dim in DIMS.get(name, ())]
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Point estimates by name, each a float, Series or DataFrame."""
+        out: dict[str, Any] = {}
+        for name, value in self._estimates.items():
+            labels = [self._cell_index()] if DIMS.get(name) == ["cell"] else self._labels(name)
+            if value.ndim == 2:
+                out[name] = pd.DataFrame(value, *labels, copy=True)
+            else:
+                out[name] = (
+                    pd.Series(value, *labels, name=name, copy=True) if labels else float(value)
+                )
+        return out
+
+    @cached_property
+    def _scalars(self) -> list[tuple[str, str, tuple[int, ...]]]:
+        """Every single parameter: its row label, its name and its position. Variances come first."""
+        out = []
+        for name, value in sorted(self._estimates.items(), key=lambda item: item[1].ndim == 1):
+            labels = self._labels(name)
+            for at in np.ndindex(value.shape):
+                if at == tuple(sorted(at)):
+                    inside = ", ".join(axis[i] for axis, i in zip(labels, at))
+                    out.append((f"{name}[{inside}]" if at else name, name, at))
+        return out
+
+    @property
+    def _scalar_draws(self) -> np.ndarray:
+        """Parameters by chains by draws."""
+        draws = {name: self.idata["posterior"][name].values for name in self._estimates}
+        picked = [draws[name][:, :, *at] for _, name, at in self._scalars]
+        return np.array(picked) if picked else np.empty((0, 1, 2))
+
+    def _summary_columns(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """Estimates, their uncertainty, equal-tailed intervals and, for MCMC, diagnostics."""
+        checks.probability("prob", prob)
+        draws = self._scalar_draws
+        lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=(1, 2))
+        columns = {
+            "estimate": [self._estimates[name][at] for _, name, at in self._scalars],
+            self._SPREAD: draws.std(axis=(1, 2), ddof=1),
+            "lower": lower,
+            "upper": upper,
+            **self._summary_columns(),
+            "meaning": [MEANINGS[name] for _, name, _ in self._scalars],
+        }
+        return pd.DataFrame(
+            columns, pd.Index([label for label, *_ in self._scalars], name="parameter")
+        )
+
+    def _details(self) -> dict[str, str]:
+        return {}
+
+    def _description(self) -> dict[str, str]:
+        rows = self._rater.experience.rows
+        size = f"{rows.risk_copies.sum():,.0f} risks, {rows.copies.sum():,.0f} rows"
+        if self._rater.experience.counts:
+            size += f", {rows.response @ rows.copies:,.0f} claims"
+        notes = {"Warnings": " ".join(self.notes)} if self.notes else {}
+        return {"Formula": self.book.formula, "Book": size, **self._details(), **notes}
+
+    def _sections(self) -> tuple[str, dict[str, str], dict[str, pd.DataFrame]]:
+        return self.method, self._description(), {"Parameters, with 90% intervals": self.summary()}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, which `bayescred.load` and ArviZ open. It holds the policy data."""
+        storage.save_fit(
+            path, type(self).__name__, self._rater, self._structures, self._facts, self.idata
+        )
