@@ -1,5 +1,6 @@
 """The errors and warnings that bayescred raises."""
 
+import functools
 import os
 import warnings
 
@@ -46,4 +47,5 @@ class ApproximationWarning(BayescredWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
-    warnings.warn(message, category, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
+    inside = (os.path.dirname(__file__) + os.sep, functools.__file__.removesuffix("py"))
+    warnings.warn(message, category, skip_file_prefixes=inside)

@@ -36,7 +36,8 @@ def sample(
             cores=min(chains, cores()) if parallel else 1,
             seed=int(rng.integers(2**31)),
             target_accept=target_accept,
-            adaptation="diag" if compiled.n_dim > 1000 else "low_rank",
+            # Learning correlations pays for the coefficients alone, and is slow beyond them.
+            adaptation="diag" if compiled.n_dim > 80 else "low_rank",
             save_warmup=False,
             progress_bar=progressbar,
         )

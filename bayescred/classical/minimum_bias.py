@@ -23,7 +23,10 @@ class BalancedRater(MomentRater):
             {"form": form},
             f"{form} main effects",
         )
-        self.logged = form == "multiplicative"
+
+    @property
+    def multiplicative(self) -> bool:
+        return self.options["form"] == "multiplicative"
 
     def parameters(self, structures: np.ndarray) -> dict[str, np.ndarray]:
         return {"beta": structures[:, :-1]}
@@ -33,7 +36,7 @@ class BalancedRater(MomentRater):
 
     def rates(self, structure: np.ndarray, rows: Rows) -> np.ndarray:
         linear = rows.design @ structure[:-1]
-        return np.exp(linear) if self.logged else linear
+        return np.exp(linear) if self.multiplicative else linear
 
     def error_root(self, structure: np.ndarray) -> np.ndarray:
         """A root of the coefficients' covariance, from the balance equations."""
@@ -43,7 +46,7 @@ class BalancedRater(MomentRater):
             self.rates(structure, rows),
         )
         variance = volume * (np.maximum(rate, 0) if self.experience.counts else structure[-1])
-        slope = volume * rate if self.logged else volume
+        slope = volume * rate if self.multiplicative else volume
         basis = orthonormaliser(rows.design, slope)
         x = rows.design @ basis
         return basis @ matrix_root((x.T * variance) @ x) / slope.sum()
@@ -53,7 +56,7 @@ class BalancedRater(MomentRater):
         scale = new.offset if self.experience.counts else np.ones(len(new))
         premium = self.rates(structure, new)[new.pattern] * scale
         errors = (new.design @ self.error_root(structure)).T[:, new.pattern] * (
-            premium if self.logged else scale
+            premium if self.multiplicative else scale
         )
         everyone = np.zeros(len(new), dtype=int)
         return Moments(
@@ -107,19 +110,21 @@ def minimum_bias(book: Portfolio, form: str = "multiplicative") -> ClassicalResu
     amounts = rows.response * (rows.copies if experience.counts else volume)
     if experience.counts:
         experience.warn_of_empty_levels()
-    elif rater.logged:
+    elif rater.multiplicative:
         remedy = "Use form='additive'."
         checks.refuse(
             book._frame.iloc[rows.source], amounts < 0, book.response, "negative values", remedy
         )
     rate, converged = _balance(
-        levels, *(np.bincount(rows.pattern, v) for v in (amounts, volume)), rater.logged
+        levels, *(np.bincount(rows.pattern, v) for v in (amounts, volume)), rater.multiplicative
     )
-    beta = least_squares(rows, (np.log(rate) if rater.logged else rate)[rows.pattern], volume)
+    beta = least_squares(
+        rows, (np.log(rate) if rater.multiplicative else rate)[rows.pattern], volume
+    )
     fitted, facts, within = rate[rows.pattern], {}, 0.0
     if not experience.counts:
         within = volume @ (rows.response - fitted) ** 2 / max(rows.copies.sum() - len(beta), 1)
-    elif rater.logged:
+    elif rater.multiplicative:
         facts["loglik"] = poisson_loglik(rows, fitted * rows.offset)
     structure = np.append(beta, within)
     root = np.pad(rater.error_root(structure), ((0, 1), (0, 0)))

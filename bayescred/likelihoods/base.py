@@ -48,6 +48,11 @@ class Rater(ABC):
     log_coefficients: int | None = None
 
     @property
+    def multiplicative(self) -> bool:
+        """Whether the coefficients act on the log of the premium."""
+        return self.experience.counts
+
+    @property
     def coords(self) -> dict[str, list[str]]:
         cells = [":".join(map(str, cell)) for cell in self.experience.cells]
         return {"term": self.experience.design.terms, "cell": cells}

@@ -12,7 +12,7 @@ import numpy as np
 from bayescred.likelihoods import posterior_kernel, quadrature
 from bayescred.likelihoods.effects import LAWS, SMALLEST_VARIANCE, rising
 from bayescred.likelihoods.histories import Histories
-from bayescred.likelihoods.marginal_kernel import LANES, marginal
+from bayescred.likelihoods.marginal_kernel import LANES, marginal, poisson_gamma
 
 Noise = Literal["poisson", "nb", "saturated"]
 _KINDS = {
@@ -20,17 +20,17 @@ _KINDS = {
     "nb": quadrature.NEGATIVE_BINOMIAL,
     "saturated": quadrature.TABULATED,
 }
-# Step factor, smallest weight kept, highest moment. A gradient at a small variance is a
+# Step factor, smallest weight kept, whether moments are wanted. A gradient at a small variance is a
 # difference of near-equal terms, and quantiles interpolate between nodes, so both need more.
-_VALUE, _GRADIENT = (1.0, 1e-8, 0.0), (0.8, 1e-13, 0.0)
-_MOMENTS, _DISTRIBUTION = (0.85, 1e-10, 2.0), (0.45, 1e-8, 0.0)
+_VALUE, _GRADIENT = (1.0, 1e-6, 0.0), (0.8, 1e-13, 0.0)
+_MOMENTS, _DISTRIBUTION = (0.9, 1e-8, 1.0), (0.45, 1e-7, 0.0)
 _NO_TABLE = np.zeros((1, 3, 1, 8))
 _scratch = threading.local()
 
 
 def _workspace(rows: int, lanes: int) -> tuple[np.ndarray, ...]:
     work = getattr(_scratch, "work", None)
-    if work is None or len(work[0]) < rows or work[0].shape[1] != lanes:
+    if work is None or len(work[0]) < rows + quadrature.GROUP or work[0].shape[1] != lanes:
         work = _scratch.work = quadrature.workspace(rows, lanes)
     return work
 
@@ -48,6 +48,7 @@ class CountIntegrals:
                 out[row] = values
         out[quadrature.VARIANCE] = np.maximum(variances[:, 0], floor)
         out[quadrature.ALPHA] = np.maximum(variances[:, 1], SMALLEST_VARIANCE)
+        out[quadrature.SIZE] = 1 / out[quadrature.ALPHA]
         return out
 
     def _tables(
@@ -73,25 +74,26 @@ class CountIntegrals:
         # then the kernel's constant, which is in terms of the larger, needs no change.
         pair = np.sort(variances[:, 1:], axis=1)
         value, _, by_variance = CountIntegrals("gamma", "nb")._integrals(
-            single, np.ones((len(pair), 1)), pair[:, [0, 1, 1]], slopes
+            single, np.zeros((len(pair), 1)), pair[:, [0, 1, 1]], slopes
         )
         layers = [value, by_variance[:, 1], by_variance[:, 0]] if slopes else [value]
         return np.stack(layers, axis=1).reshape(len(pair), len(layers), len(part.levels), len(grid))
 
     def _integrals(
-        self, part: Histories, rate: np.ndarray, variances: np.ndarray, gradient: bool
+        self, part: Histories, log_rate: np.ndarray, variances: np.ndarray, gradient: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        draws = len(rate)
+        draws, patterns = log_rate.shape
         value = np.empty((draws, len(part)))
-        by_rate = np.zeros((draws, rate.shape[1] if gradient else 0))
+        by_rate = np.zeros((draws, patterns if gradient else 0))
         by_variance = np.zeros((draws, 3, len(part) if gradient else 0))
-        top = rate.max(initial=0) if self.noise == "saturated" else 0.0
+        top = np.exp(log_rate.max(initial=-np.inf)) if self.noise == "saturated" else 0.0
         tables = self._tables(part, top, variances, gradient)
         marginal(
             _KINDS[self.noise],
             part.arrays,
             part.copies,
-            rate,
+            np.ascontiguousarray(log_rate),
+            np.empty(patterns),
             self._parameters(variances),
             tables,
             _GRADIENT if gradient else _VALUE,
@@ -100,11 +102,7 @@ class CountIntegrals:
             by_rate,
             by_variance,
         )
-        return (
-            value,
-            by_rate * rate if gradient and self.noise == "poisson" else by_rate,
-            by_variance,
-        )
+        return value, by_rate, by_variance
 
     def _row_constants(
         self, part: Histories, variances: np.ndarray
@@ -113,7 +111,7 @@ class CountIntegrals:
 
     def pointwise(self, part: Histories, log_rate: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """Each history's log-likelihood: draws by histories."""
-        value = self._integrals(part, np.exp(log_rate), variances, False)[0] + part.constants
+        value = self._integrals(part, log_rate, variances, False)[0] + part.constants
         value += log_rate @ part.by_design(part.claims).T
         if self.noise != "poisson":
             value += self._row_constants(part, variances)[0] @ part.level_counts.T
@@ -124,7 +122,7 @@ class CountIntegrals:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The log-likelihood, and if asked its derivatives in the log rates and log variances."""
         value = log_rate @ part.design_claims + part.constants @ part.copies
-        each, by_rate, by_variance = self._integrals(part, np.exp(log_rate), variances, gradient)
+        each, by_rate, by_variance = self._integrals(part, log_rate, variances, gradient)
         value += each @ part.copies
         if gradient:
             by_rate, by_variance = by_rate + part.design_claims, by_variance @ part.copies
@@ -207,20 +205,21 @@ class PoissonGamma(CountIntegrals):
     """The conjugate case: the effect given N claims and mean L is Gamma(a + N, a + L)."""
 
     def _integrals(
-        self, part: Histories, rate: np.ndarray, variances: np.ndarray, gradient: bool
+        self, part: Histories, log_rate: np.ndarray, variances: np.ndarray, gradient: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         v = np.maximum(variances[:, :1], SMALLEST_VARIANCE)
-        expected = np.array([part.exposures @ own for own in rate])
+        value, expected = np.empty((2, len(v), len(part)))
+        log_rate, scratch = np.ascontiguousarray(log_rate), np.empty(log_rate.shape[1])
+        poisson_gamma(part.arrays, part.totals, log_rate, scratch, v[:, 0], value, expected)
         totals, level = part.total_levels
         constant, slope = rising(totals, v)
-        logs = np.log1p(v * expected)
-        value = constant[:, level] - (part.totals + 1 / v) * logs
+        value += constant.take(level, axis=1)
         if not gradient:
             return value, np.empty(0), np.empty(0)
         mean = (1 + v * part.totals) / (1 + v * expected)
-        by_variance = np.zeros((len(rate), 3, len(part)))
-        by_variance[:, 0] = slope[:, level] + logs / v - mean * expected
-        return value, -rate * ((mean * part.copies) @ part.exposures), by_variance
+        by_variance = np.zeros((len(v), 3, len(part)))
+        by_variance[:, 0] = slope[:, level] + np.log1p(v * expected) / v - mean * expected
+        return value, -np.exp(log_rate) * ((mean * part.copies) @ part.exposures), by_variance
 
     def _gamma(
         self, part: Histories, rate: np.ndarray, variances: np.ndarray

@@ -51,7 +51,7 @@ class PartLikelihood:
 
     def __call__(self, part: Histories, structures: np.ndarray, gradient: bool) -> np.ndarray:
         """A row per structure: the value, then the gradient if asked."""
-        size = max(1, 100_000 // (len(part.design) + len(part) + self.table_size(part)))
+        size = max(1, 400_000 // (len(part.design) + len(part) + self.table_size(part)))
         with np.errstate(all="ignore"):
             pieces = slices(len(structures), size)
             return np.vstack([self._batch(part, structures[s], gradient) for s in pieces])

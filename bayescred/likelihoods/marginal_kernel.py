@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayescred.likelihoods import quadrature as q
-from bayescred.likelihoods.vector_math import helper, kernel, log1p
+from bayescred.likelihoods.vector_math import exp, helper, kernel, log1p
 
 LANES = 128
 
@@ -40,7 +40,7 @@ def _differentiate(
     n, rows, _ = shape
     start, pattern = book[0], book[1]
     rate, y, level, lane, x, theta, w, logs = work
-    copies, by_rate, by_variance = out
+    copies, design_rate, by_rate, by_variance = out
     mean, noise, saturated = lane[q.A], lane[q.LOW], lane[q.HIGH]
     for i in range(n):
         mean[i] = noise[i] = saturated[i] = 0.0
@@ -54,7 +54,7 @@ def _differentiate(
         # The tail node has no spare value; its theta is too small to add anything.
         if kind == q.NEGATIVE_BINOMIAL and (k > nodes[0] or k == nodes[1] - 1):
             for i in range(n):
-                noise[i] += w[k, i] * logs[k, i] / lane[q.ALPHA, i]
+                noise[i] += w[k, i] * logs[k, i]
     for i in range(n):
         by_variance[0, first + i] = mean[i]
     for t in range(rows):
@@ -83,7 +83,7 @@ def _differentiate(
             if r < start[first + i + 1]:
                 pull = mean[i]
                 if kind == q.POISSON:
-                    pull *= book[2][r]  # the caller multiplies by the design row's rate
+                    pull *= book[2][r] * design_rate[pattern[r]]
                 elif kind == q.NEGATIVE_BINOMIAL:
                     pull *= rate[t, i] * (1 + lane[q.ALPHA, i] * y[t, i])
                     noise[i] -= pull
@@ -98,6 +98,7 @@ def marginal(
     kind: int,
     book: Any,
     copies: Any,
+    log_rate: Any,
     rate: Any,
     parameters: Any,
     tables: Any,
@@ -109,17 +110,19 @@ def marginal(
 ) -> None:
     """For each draw and history, the log of the integral in `quadrature`.
 
-    The gradient is skipped when `by_rate` has no columns.
+    The gradient is skipped when `by_rate` has no columns. `rate` is scratch.
     """
     lane, histories, centre = work[3], value.shape[1], q.NODES // 2
     for draw in range(value.shape[0]):
         own = tables[min(draw, tables.shape[0] - 1)]
+        for j in range(len(rate)):
+            rate[j] = exp(log_rate[draw, j])
         for j in range(q.PARAMETERS):
             for i in range(LANES):
                 lane[j, i] = parameters[j, draw]
         for first in range(0, histories, LANES):
             n = min(LANES, histories - first)
-            shape = _load(kind, book, first, n, rate[draw], work)
+            shape = _load(kind, book, first, n, rate, work)
             if parameters[q.VARIANCE, draw] > 0:
                 nodes = q.integrate(kind, shape, work, own[0], accuracy)
                 for i in range(n):
@@ -132,9 +135,36 @@ def marginal(
                 nodes = (centre, centre + 1)
                 for i in range(n):
                     work[4][centre, i], work[5][centre, i], lane[q.MASS, i] = 0.0, 1.0, 1.0
-                q.row_terms(kind, shape, work, own[0], nodes[0])
+                    work[6][centre, i] = 0.0
+                q.pad_rows(shape, work)
+                q.add_rows(kind, shape, work, own[0], nodes[0])
                 for i in range(n):
                     value[draw, first + i], work[6][centre, i] = work[6][centre, i], 1.0
             if by_rate.shape[1]:
-                out = (copies, by_rate[draw], by_variance[draw])
+                out = (copies, rate, by_rate[draw], by_variance[draw])
                 _differentiate(kind, shape, nodes, book, first, work, own, out)
+
+
+@kernel
+def poisson_gamma(
+    book: Any,
+    totals: Any,
+    log_rate: Any,
+    rate: Any,
+    shared_var: Any,
+    value: Any,
+    expected: Any,
+) -> None:
+    """The conjugate case: -(N + 1/v) log(1 + v L), and each history's expected claims L."""
+    start, pattern, offset = book[0], book[1], book[2]
+    for draw in range(value.shape[0]):
+        v, own, out = shared_var[draw], expected[draw], value[draw]
+        for j in range(len(rate)):
+            rate[j] = exp(log_rate[draw, j])
+        for h in range(len(own)):
+            total = 0.0
+            for r in range(np.uint64(start[h]), np.uint64(start[h + 1])):
+                total += rate[np.uint64(pattern[r])] * offset[r]
+            own[h] = total
+        for h in range(len(own)):
+            out[h] = -(totals[h] + 1 / v) * log1p(v * own[h])

@@ -25,15 +25,16 @@ TABLE_START, TABLE_STEP = -25.0, 0.1
 
 # Rows of the lane array. log p(x) = C0 + C1 x + C2 x^2 + C3 (e^x - 1 - x) + C4 (e^-x - 1 + x),
 # and D0 to D4 are the derivatives of C0 to C4 in the log of the effect's variance.
-C0, C1, C2, C3, C4, D0, D1, D2, D3, D4, ALPHA, VARIANCE = range(12)
-PARAMETERS = 12
-CLAIMS, EXPECTED, MODE, STEP, PEAK, MASS, SLOPE, CURVATURE, LOW, HIGH, A, B = range(12, 24)
+C0, C1, C2, C3, C4, D0, D1, D2, D3, D4, ALPHA, SIZE, VARIANCE = range(13)
+PARAMETERS = 13  # SIZE is 1 / ALPHA
+CLAIMS, EXPECTED, MODE, STEP, PEAK, MASS, SLOPE, CURVATURE, LOW, HIGH, A, B = range(13, 25)
+GROUP = 5  # NB rows whose product is formed before one logarithm is taken; it cannot overflow
 
 
 def workspace(rows: int, lanes: int) -> tuple[np.ndarray, ...]:
     """Scratch for one thread: rates, claims, table rows, lane values, then the nodes' x, theta,
     weight and one spare value."""
-    per_row = (max(rows, 1), lanes)
+    per_row = (rows + GROUP, lanes)
     nodes = (np.empty((NODES, lanes)) for _ in range(4))
     table_rows = np.zeros(per_row, np.int64)
     return np.empty(per_row), np.empty(per_row), table_rows, np.empty((B + 1, lanes)), *nodes
@@ -69,42 +70,43 @@ def look_up(table: Any, row: int, log_mean: float) -> tuple[float, float, float]
     return value, slope * (1 / TABLE_STEP), bend * (1 / TABLE_STEP**2)
 
 
+@inline
+def pad_rows(shape: Any, work: Any) -> None:
+    """Fill the last group with rows that change nothing."""
+    n, rows, _ = shape
+    for t in range(rows, rows + -rows % GROUP):
+        for i in range(n):
+            work[0][t, i] = 0.0
+
+
 @helper
-def row_terms(kind: int, shape: Any, work: Any, table: Any, k: int) -> None:
-    """Node k's Y x + sum_t g_t, left in its weight; for NB, sum_t log(1 + alpha mu) in its spare."""
+def add_rows(kind: int, shape: Any, work: Any, table: Any, k: int) -> None:
+    """Add sum_t g_t to node k's weight. For NB, leave sum_t log(1 + alpha mu) / alpha in its spare."""
     n, rows, claim_rows = shape
-    rate, y, level, lane, x, theta, w, logs = work
-    for i in range(n):
-        w[k, i] = lane[CLAIMS, i] * x[k, i]
+    rate, y, level, lane = work[0], work[1], work[2], work[3]
+    x, theta, out, logs = work[4][k], work[5][k], work[6][k], work[7][k]
     if kind == POISSON:
         for i in range(n):
-            w[k, i] -= lane[EXPECTED, i] * theta[k, i]
+            out[i] -= lane[EXPECTED, i] * theta[i]
     elif kind == TABULATED:
         for t in range(rows):
             for i in range(n):
-                w[k, i] += look_up(table, level[t, i], rate[t, i] + x[k, i])[0]
+                out[i] += look_up(table, level[t, i], rate[t, i] + x[i])[0]
     else:
-        scaled, product, total, out = lane[A], lane[B], logs[k], w[k]
-        for i in range(n):
-            scaled[i] = lane[ALPHA, i] * theta[k, i]
-        for i in range(n):
-            product[i] = total[i] = 0.0
+        alpha = lane[ALPHA]
         for t in range(claim_rows):
             for i in range(n):
-                term = log1p(scaled[i] * rate[t, i])
-                out[i] -= y[t, i] * term
-                total[i] += term
-        # Claim-free rows share one logarithm, six at a time so that the product cannot overflow.
-        for t in range(claim_rows, rows):
-            for i in range(n):
-                u = scaled[i] * rate[t, i]
-                product[i] += u + u * product[i]
-            if t == rows - 1 or (t - claim_rows) % 6 == 5:
-                for i in range(n):
-                    total[i] += log1p(product[i])
-                    product[i] = 0.0
+                out[i] -= y[t, i] * log1p(alpha[i] * theta[i] * rate[t, i])
         for i in range(n):
-            out[i] -= total[i] / lane[ALPHA, i]
+            logs[i] = 0.0
+        for t in range(0, rows, GROUP):
+            for i in range(n):
+                scaled, product = alpha[i] * theta[i], 0.0  # the product less 1, for accuracy
+                for j in range(GROUP):
+                    product += scaled * rate[t + j, i] * (1 + product)
+                term = log1p(product) * lane[SIZE, i]
+                logs[i] += term
+                out[i] -= term
 
 
 @helper
@@ -158,16 +160,16 @@ def _find_modes(kind: int, shape: Any, work: Any, table: Any) -> None:
 
 
 @helper
-def _weigh(kind: int, shape: Any, work: Any, table: Any, k: int) -> None:
-    """Node k's position, and the log of its integrand."""
+def _weigh(kind: int, shape: Any, work: Any, table: Any, k: int, before: int) -> None:
+    """Node k's position, and the log of its integrand. Its theta is the one before times lane A."""
     n, lane, x, theta, w = shape[0], work[3], work[4][k], work[5][k], work[6][k]
+    previous = work[5][before]
     for i in range(n):
-        x[i] = lane[MODE, i] + (k - NODES // 2) * lane[STEP, i]
+        theta[i] = previous[i] * lane[A, i]
     for i in range(n):
-        theta[i] = exp(x[i])
-    row_terms(kind, shape, work, table, k)
-    for i in range(n):
-        w[i] += x[i] * (lane[C1, i] + lane[C2, i] * x[i])
+        x[i] = at = lane[MODE, i] + (k - NODES // 2) * lane[STEP, i]
+        w[i] = at * (lane[CLAIMS, i] + lane[C1, i] + lane[C2, i] * at)
+    add_rows(kind, shape, work, table, k)
     if lane[C3, 0] != 0:
         for i in range(n):
             up, down = past_linear(x[i], theta[i]), past_linear(-x[i], 1 / theta[i])
@@ -178,13 +180,14 @@ def _weigh(kind: int, shape: Any, work: Any, table: Any, k: int) -> None:
 def integrate(kind: int, shape: Any, work: Any, table: Any, accuracy: Any) -> tuple[int, int]:
     """Fill nodes first to last - 1. A lane's integral is MASS * STEP * exp(PEAK + C0).
 
-    `accuracy` is a factor on the step, the smallest weight kept, and the highest power of theta
-    whose mean is wanted. Node `first` stands for the whole tail to the left of the grid.
+    `accuracy` is a factor on the step, the smallest weight kept, and whether the mean of
+    theta squared is wanted. Node `first` stands for the whole tail to the left of the grid.
     """
     n, lane, x, theta, w = shape[0], work[3], work[4], work[5], work[6]
-    fineness, negligible, power = accuracy
+    fineness, negligible, moments = accuracy
     step, mass, alternating, centre = lane[STEP], lane[MASS], lane[LOW], NODES // 2
     gamma = lane[C2, 0] == 0 and lane[C4, 0] == 0
+    pad_rows(shape, work)
     _find_modes(kind, shape, work, table)
     for i in range(n):
         # The constant caps the step where the integrand is skewed, as with few claims.
@@ -195,28 +198,31 @@ def integrate(kind: int, shape: Any, work: Any, table: Any, accuracy: Any) -> tu
     for _ in range(3):
         for i in range(n):
             mass[i] = alternating[i] = 0.0
+        for i in range(n):
+            lane[A, i] = exp(step[i])
+        for i in range(n):
+            theta[centre - 1, i] = exp(lane[MODE, i] - step[i])
         k, direction = centre, 1
         while True:
-            _weigh(kind, shape, work, table, k)
+            _weigh(kind, shape, work, table, k, k - direction)
             weight, sign = w[k], 1.0 - 2.0 * (k % 2)
             if k == centre:
                 for i in range(n):
                     lane[PEAK, i] = weight[i]
             for i in range(n):
-                weight[i] = exp(weight[i] - lane[PEAK, i])
-            for i in range(n):
-                mass[i] += weight[i]
-                alternating[i] += sign * weight[i]
+                weight[i] = found = exp(weight[i] - lane[PEAK, i])
+                mass[i] += found
+                alternating[i] += sign * found
             alive = 0
             if direction < 0:
                 for i in range(n):
                     alive += (weight[i] > negligible) & (theta[k, i] > lane[HIGH, i])
-            elif power == 0:
+            elif not moments:
                 for i in range(n):
                     alive += weight[i] > negligible
             else:
                 for i in range(n):
-                    alive += weight[i] * exp(power * (x[k, i] - x[centre, i])) > negligible
+                    alive += weight[i] * theta[k, i] ** 2 > negligible * theta[centre, i] ** 2
             if alive and 1 < k < NODES - 1:
                 k += direction
                 continue
@@ -226,6 +232,8 @@ def integrate(kind: int, shape: Any, work: Any, table: Any, accuracy: Any) -> tu
             if direction < 0:
                 break
             last, k, direction = k + 1, centre - 1, -1
+            for i in range(n):
+                lane[A, i] = 1 / lane[A, i]
         first, rough = k - 1, 0
         for i in range(n):
             lane[SLOPE, i] = lane[CLAIMS, i] - lane[C3, i] if gamma else 1.0

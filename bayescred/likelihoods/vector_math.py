@@ -1,5 +1,7 @@
 """exp and log1p as plain arithmetic, which LLVM can vectorise; Numba's own call the C library."""
 
+import zlib
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -8,9 +10,20 @@ from numba.extending import intrinsic
 # No reassociation: exp's range reduction depends on the order of its sums. Reference counting
 # is off because kernels allocate nothing, and it would block vectorisation.
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True, "_nrt": False}
-kernel = numba.njit(cache=True, **_OPTIONS)
 helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 inline = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def kernel(function: Any) -> Any:
+    """Compiled once and cached on disk. Numba watches only a function's own file, so the helpers'
+    source goes into the name that the cache is filed under."""
+    here = Path(__file__)
+    checksum = zlib.crc32(here.read_bytes() + here.with_name("quadrature.py").read_bytes())
+    function.__qualname__ += f"_{checksum:08x}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # nowhere to write a cache
+        return numba.njit(**_OPTIONS)(function)
 
 
 def _reinterpret(context: Any, builder: Any, signature: Any, args: Any) -> Any:

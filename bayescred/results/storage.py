@@ -13,6 +13,7 @@ import xarray as xr
 
 from bayescred._version import __version__
 from bayescred.data.formula import unsafe_part
+from bayescred.data.portfolio import Portfolio
 from bayescred.errors import FileFormatError
 from bayescred.likelihoods.base import Rater
 from bayescred.results import columns
@@ -21,14 +22,19 @@ FORMAT_VERSION = 1
 _VERSION_KEY, _GROUP = "bayescred_format", "bayescred"
 
 
-@contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary path that replaces `path` only once it is wholly on disk."""
+def writable(path: str | os.PathLike[str]) -> Path:
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {os.fspath(path)}: its folder does not exist.")
     if target.exists() and not target.is_file():
         raise OSError(f"Cannot write {os.fspath(path)}: it is not a regular file.")
+    return target
+
+
+@contextmanager
+def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A temporary path that replaces `path` only once it is wholly on disk."""
+    target = writable(path)
     temporary = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
         yield temporary
@@ -68,6 +74,15 @@ def write(
         out.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
 
 
+def refuse_unsafe_formula(book: Portfolio) -> None:
+    if part := unsafe_part(book.formula, book._columns):
+        raise FileFormatError(
+            f"The formula cannot be saved: {part!r} is more than columns, numbers, arithmetic and the "
+            "standard transforms, and opening a file must never run code. Compute it as a column of "
+            "the table (or write its constants into the formula), and refit."
+        )
+
+
 def save_fit(
     path: str | os.PathLike[str],
     result: str,
@@ -79,12 +94,7 @@ def save_fit(
     """The formula is stored as text with the rows it was fitted on, and rebuilt from them: that
     restores knots, centres and levels without storing any code."""
     experience, book = rater.experience, rater.experience.book
-    if part := unsafe_part(book.formula, book._columns):
-        raise FileFormatError(
-            f"The formula cannot be saved: {part!r} is more than columns, numbers, arithmetic and the "
-            "standard transforms, and opening a file must never run code. Compute it as a column of "
-            "the table (or write its constants into the formula), and refit."
-        )
+    refuse_unsafe_formula(book)
     arrays, table = columns.to_arrays(
         book._frame[list(dict.fromkeys([*book._columns, *experience.cell_columns]))]
     )

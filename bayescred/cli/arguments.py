@@ -1,0 +1,134 @@
+"""The command line's options."""
+
+import argparse
+
+from bayescred._version import __version__
+
+MODELS = ["poisson-shared", "nb-shared", "nb-saturated", "tomberlin", "hachemeister"]
+
+
+def _book_options(command: argparse.ArgumentParser) -> None:
+    book = command.add_argument_group("the book", "Each option but --formula names a column.")
+    book.add_argument("--formula", help='such as "claims ~ age_band + area"')
+    for name, text in {
+        "risk": "who shares an effect; always read as text",
+        "period": "whole numbers, dates or quarters",
+        "exposure": "time on risk, for claim counts",
+        "weight": "the volume behind an average",
+        "manual-rate": "your own expected claims per unit of exposure",
+        "multiplicity": "how many identical risks a history stands for",
+    }.items():
+        book.add_argument(f"--{name}", metavar="COLUMN", help=text)
+    files = command.add_argument_group("reading files", "Needed only when a message asks for one.")
+    files.add_argument("--decimal", metavar="MARK", help="the decimal mark")
+    files.add_argument("--thousands", metavar="MARK", help="the thousands separator")
+    files.add_argument(
+        "--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February"
+    )
+    files.add_argument(
+        "--monthfirst", action="store_const", const=False, dest="dayfirst", help="it is 2 January"
+    )
+    files.add_argument("--encoding", help="such as cp1250")
+    files.add_argument("--separator", metavar="MARK", help="what separates the columns")
+    files.add_argument("--header-row", type=int, metavar="N", help="the header's line, from 1")
+    files.add_argument("--sheet", help="the worksheet's name, or its place from 1")
+    files.add_argument(
+        "--levels", choices=["merge", "keep"], help="for levels that differ only in case or spaces"
+    )
+    files.add_argument(
+        "--totals", choices=["drop", "keep"], help="for a row that looks like a total"
+    )
+    files.add_argument(
+        "--text", nargs="+", default=[], metavar="COLUMN", help="columns to keep as text"
+    )
+
+
+def _price_options(price: argparse.ArgumentParser) -> None:
+    price.add_argument(
+        "file", nargs="?", metavar="FILE", help="the book; with --load, the rows to price"
+    )
+    _book_options(price)
+    model = price.add_argument_group("the model")
+    model.add_argument(
+        "--model", choices=MODELS, help="default: nb-shared, or hachemeister with --weight"
+    )
+    model.add_argument(
+        "--effect",
+        choices=["gamma", "lognormal", "inverse-gaussian", "none"],
+        help="the shared effect's law",
+    )
+    model.add_argument(
+        "--cell", nargs="+", metavar="COLUMN", help="tomberlin: the columns that form cells"
+    )
+    model.add_argument(
+        "--individual",
+        action=argparse.BooleanOptionalAction,
+        help="tomberlin: Model III (default) or II",
+    )
+    model.add_argument(
+        "--random", nargs="+", metavar="TERM", help="hachemeister: the terms that vary by risk"
+    )
+    model.add_argument("--covariance", choices=["full", "diagonal"], help="hachemeister")
+    model.add_argument("--errors", choices=["independent", "ma1"], help="hachemeister")
+    model.add_argument(
+        "--latent", action="store_const", const=True, help="sample the effects; far slower"
+    )
+    method = price.add_argument_group("the method")
+    method.add_argument(
+        "--method",
+        choices=["bayes", "eb", "buhlmann"],
+        help="full Bayes (default), empirical Bayes or linear",
+    )
+    method.add_argument(
+        "--seed", type=int, metavar="N", help="the same seed gives the same premiums"
+    )
+    method.add_argument("--draws", type=int, metavar="N", help="per chain; default 1000")
+    method.add_argument("--chains", type=int, metavar="N", help="default 4")
+    method.add_argument("--sampler", choices=["auto", "metropolis", "nuts"])
+    out = price.add_argument_group("pricing and output")
+    out.add_argument(
+        "--renewals", metavar="FILE", help="the rows to price; default: each risk's next period"
+    )
+    out.add_argument("--history", metavar="FILE", help="past rows that the fit did not see")
+    out.add_argument("--prob", type=float, default=0.9, help="of the interval; default 0.9")
+    out.add_argument(
+        "--out", metavar="FILE", help=".csv, .tsv, .xlsx or .parquet; default: standard output"
+    )
+    out.add_argument(
+        "--save", metavar="FILE", help="save the fit as netCDF; it holds the policy data"
+    )
+    out.add_argument("--load", metavar="FILE", help="price from a saved fit instead of fitting")
+    out.add_argument("--report", metavar="FILE", help="write a self-contained HTML report")
+
+
+def parser() -> argparse.ArgumentParser:
+    # Abbreviations would break whenever an option is added.
+    top = argparse.ArgumentParser(
+        prog="bayescred", description="Bayesian credibility premiums.", allow_abbrev=False
+    )
+    top.add_argument("--version", action="version", version=f"bayescred {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(
+            name,
+            help=text,
+            description=f"{text.capitalize()}.",
+            usage=f"bayescred {name} {'' if name == 'demo' else 'FILE '}[options]",
+            allow_abbrev=False,
+        )
+        added.add_argument("--quiet", action="store_true", help="show no progress")
+        return added
+
+    _price_options(command("price", "fit a model to a file and write premiums"))
+    test = command("test", "test whether experience rating is justified")
+    test.add_argument("file", metavar="FILE")
+    _book_options(test)
+    test.add_argument(
+        "--bootstrap", type=int, default=0, metavar="N", help="p-values from N simulated books"
+    )
+    test.add_argument("--seed", type=int, metavar="N", help="for the bootstrap")
+    command("demo", "price a bundled portfolio").add_argument(
+        "--report", metavar="FILE", help="also write the HTML report"
+    )
+    return top

@@ -1,0 +1,161 @@
+"""Plots with a mark for every risk."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from bayescred.data import checks
+from bayescred.evaluation.compare import compare
+from bayescred.plots.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    book_quote,
+    cloud,
+    log_axis,
+    panels,
+    root_axis,
+    text,
+)
+from bayescred.results.result import Result
+
+
+def _experience(result: Result) -> pd.DataFrame:
+    """The premium table of the risks that have rows, with their volume and actual over manual."""
+    quote, counts = book_quote(result), result._rater.experience.counts
+    rows, manual = (
+        quote.new,
+        result._rater.price(result._structures.mean(axis=0)[None], quote, 0.9)[0],
+    )
+    weight = 1 if counts else rows.volume
+    actual, expected = rows.by_risk(rows.response * weight), rows.by_risk(manual * weight)
+    volume = expected if counts else rows.by_risk(rows.volume)
+    table = result.premiums().assign(volume=volume, own=actual / np.where(volume > 0, expected, 1))
+    return table[volume > 0]
+
+
+def shrinkage(result: Result) -> Figure:
+    """Each risk's relativity against its own experience, coloured by its credibility."""
+    table, (figure, (ax,)) = _experience(result), panels()
+    own, relativity = table["own"].to_numpy(), table["relativity"].to_numpy()
+    points = cloud(ax, own, relativity, table["credibility"].to_numpy())
+    figure.colorbar(points, label="Credibility Z").solids.set_alpha(1)
+    line = np.linspace(min(own.min(), relativity.min()), max(relativity.max(), 1), 200)
+    ax.plot(line, line, color=ORANGE, lw=1, ls="--", label="Full credibility")
+    ax.axhline(1, color=GREY, lw=1, label="No credibility")
+    if own.max() > 6 and own.min() >= 0:  # a few claims on little exposure would crush the rest
+        root_axis(ax.xaxis, own.max())
+        root_axis(ax.yaxis, max(relativity.max(), 2))
+    ax.set(xlabel="Own experience: actual over manual", ylabel="Relativity charged")
+    ax.set_title("From own experience to premium", loc="left")
+    figure.legend(frameon=False, loc="outside lower center", ncols=2)
+    return figure
+
+
+def credibility(result: Result) -> Figure:
+    """Each risk's Z against its volume."""
+    table, (figure, (ax,)) = _experience(result), panels()
+    cloud(ax, table["volume"].to_numpy(), table["credibility"].to_numpy())
+    log_axis(ax.xaxis)
+    label = f"Total weight ({text(result.book.weight or 'rows')})"
+    if result._rater.experience.counts:
+        label = "Claims expected over the risk's history, at the manual rate"
+    ax.set(xlabel=label, ylabel="Credibility Z", ylim=(-0.02, 1.02))
+    ax.set_title("Credibility grows with volume", loc="left")
+    return figure
+
+
+def empirical_vs_full(full: Result, empirical: Result, new: Any = None) -> Figure:
+    """How far the plug-in premiums and their intervals are from those of full Bayes."""
+    tables = compare({"full": full, "plug-in": empirical}, new).premiums
+    ours, theirs = tables["full"], tables["plug-in"]
+    ratios = {
+        "Premium": theirs["premium"] / ours["premium"],
+        "Width of the 90% interval": (theirs["upper"] - theirs["lower"])
+        / (ours["upper"] - ours["lower"]),
+    }
+    figure, axes = panels(2, size=(9, 3.8))
+    for ax, (title, ratio) in zip(axes, ratios.items()):
+        cloud(ax, ours["premium"].to_numpy(), ratio.to_numpy() - 1)
+        ax.axhline(0, color=GREY, lw=1)
+        if ours["premium"].min() > 0:
+            log_axis(ax.xaxis)
+        ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+        ax.set(xlabel="Full Bayes premium", ylabel="Plug-in against full Bayes")
+        ax.set_title(title, loc="left")
+    return figure
+
+
+def trends(result: Result, risks: Sequence[Any] | None = None, *, ahead: int = 2) -> Figure:
+    """Each risk's own, collective and credibility line over time, with a 90% band for its mean.
+
+    `risks` defaults to six spread from the largest to the smallest. Where the period is a whole
+    number, the lines run `ahead` periods past the book.
+    """
+    book, rows = result.book, result._rater.experience.rows
+    own, labels = result.individual_coefficients(), book.risks
+    if not (book.period and book.risk):
+        raise ValueError(
+            "trends draws each risk over time, so the Portfolio must name risk= and period=."
+        )
+    if risks is None:
+        by_size = np.argsort(-rows.by_risk(rows.volume), kind="stable")[: len(np.unique(rows.risk))]
+        risks = list(labels[np.unique(by_size[np.linspace(0, len(by_size) - 1, 6).astype(int)])])
+    codes = labels.get_indexer(pd.Index(risks, tupleize_cols=False))
+    if not (1 <= len(codes) <= 24 and np.isin(codes, rows.risk).all()):
+        raise ValueError(
+            f"risks= takes 1 to 24 risks that have rows, such as {checks.listed(labels, 3)}."
+        )
+    columns, lines = min(3, len(codes)), -(-len(codes) // 3)
+    figure, axes = panels(columns, lines, (max(3.2 * columns, 6), 2.5 * lines + 0.9), sharey=True)
+    for ax, code in zip(axes, codes):
+        mine = rows.take(rows.risk == code)
+        frame = seen = book._frame.iloc[mine.source]
+        if (
+            pd.api.types.is_integer_dtype(frame[book.period])
+            and book.period not in result._rater.experience.design._levels
+        ):
+            later = frame.iloc[[-1] * ahead]
+            frame = pd.concat(
+                [frame, later.assign(**{book.period: later[book.period] + np.arange(1, ahead + 1)})]
+            )
+        table, time = result.premiums(frame), frame[book.period]
+        time = time.dt.to_timestamp() if isinstance(time.dtype, pd.PeriodDtype) else time
+        when = (
+            time.map(text).to_numpy()
+            if isinstance(time.dtype, pd.CategoricalDtype)
+            else time.to_numpy()
+        )
+        coefficients = result.params["beta"].copy()
+        coefficients[own.columns] = own.iloc[code]
+        ax.fill_between(when, table["lower"], table["upper"], color=BLUE, alpha=0.15, lw=0)
+        ax.scatter(
+            when[: len(seen)],
+            mine.response,
+            s=6 + 30 * mine.volume / rows.volume.max(),
+            color="black",
+            label="Observed",
+        )
+        ax.plot(
+            when,
+            result._quote(frame, None).new.x @ coefficients,
+            color=ORANGE,
+            ls="--",
+            label="Own",
+        )
+        ax.plot(when, table["manual"], color=GREY, ls=":", label="Collective")
+        ax.plot(when, table["premium"], color=BLUE, label="Credibility, with 90% band")
+        ax.set_title(text(f"{book.risk} {labels[code]}"), loc="left")
+        ax.set_xlabel(text(book.period))
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
+    for ax in axes[len(codes) :]:
+        ax.remove()
+    figure.supylabel(text(book.response), fontsize="medium")
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=4
+    )
+    return figure

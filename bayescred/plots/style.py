@@ -1,0 +1,99 @@
+"""What the plots share."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from bayescred.data.rows import Quote
+from bayescred.results.result import Result
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#6b6b6b"
+COLOURS = [BLUE, ORANGE, "#2a8a62", "#a0408c", "#8a7400", GREY]
+_MOST_POINTS = 20_000
+
+
+def text(value: Any) -> str:
+    """The user's label as written: no mathematics between dollars, and never a hidden legend entry."""
+    label = str(value).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
+
+
+def panels(
+    columns: int = 1, rows: int = 1, size: tuple[float, float] = (6.4, 4.2), **options: Any
+) -> tuple[Figure, Any]:
+    figure, axes = plt.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **options
+    )
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+    return released(figure), axes.ravel()
+
+
+def released(figure: Figure) -> Figure:
+    """Out of pyplot's care, so that a notebook shows it once and a long run keeps none open."""
+    plt.close(figure)
+    return figure
+
+
+def log_axis(axis: Any) -> None:
+    """Logarithmic, with plain numbers."""
+    getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
+    low, high = axis.get_view_interval()
+    if high / low < 4:
+        axis.set_major_locator(ticker.MaxNLocator(6))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+    axis.set_major_formatter(
+        ticker.FuncFormatter(lambda v, _: f"{v:,.0f}" if v >= 1000 else f"{v:.3g}")
+    )
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def root_axis(axis: Any, top: float) -> None:
+    """A square-root scale from zero, with round ticks that do not crowd."""
+    roots = (lambda v: np.sign(v) * np.abs(v) ** 0.5, lambda v: np.sign(v) * v**2)
+    getattr(axis.axes, f"set_{axis.axis_name}scale")("function", functions=roots)
+    ticks = [0]
+    for value in np.outer(10 ** np.arange(9), [1, 2, 5]).ravel():
+        if value <= top and value**0.5 - ticks[-1] ** 0.5 > top**0.5 / 18:
+            ticks.append(value)
+    axis.set_ticks(ticks, [f"{value:,}" for value in ticks])
+    getattr(axis.axes, f"set_{axis.axis_name}lim")(-top / 2000, top * 1.1)
+
+
+@contextmanager
+def quiet_arviz() -> Iterator[None]:
+    """ArviZ's use of names that xarray is retiring is nothing a user can act on."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        yield
+
+
+def cloud(ax: Any, x: np.ndarray, y: np.ndarray, colour: Any = BLUE) -> Any:
+    """Points that shrink and fade as they multiply. A large book is thinned, keeping its extremes."""
+    shown = np.arange(len(x))
+    if len(x) > _MOST_POINTS:
+        ends = [np.argsort(v)[np.r_[:100, -100:0]] for v in (x, y)]
+        shown = np.unique(
+            np.r_[np.random.default_rng(0).choice(len(x), _MOST_POINTS, replace=False), *ends]
+        )
+    options = (
+        {"color": colour} if isinstance(colour, str) else {"c": colour[shown], "vmin": 0, "vmax": 1}
+    )
+    size, alpha = np.clip(1500 / len(x) ** 0.6, 4, 45), np.clip(12 / len(x) ** 0.4, 0.25, 1)
+    return ax.scatter(
+        x[shown], y[shown], s=size, alpha=alpha, linewidths=0, rasterized=True, **options
+    )
+
+
+def book_quote(result: Result) -> Quote:
+    """The book's own rows, as if their risks had no past."""
+    rows = result._rater.experience.rows
+    frame, unknown = result.book._frame.iloc[rows.source], np.full(rows.risks, -1)
+    return Quote(rows, rows.take(slice(0)).compact(), frame, unknown, unknown >= 0)
