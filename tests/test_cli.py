@@ -1,0 +1,176 @@
+import io
+import subprocess
+import sys
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from support import COUNTS, count_data, eb, fit
+
+import bayescred as bc
+from bayescred.cli import main
+
+DATA = count_data(40).assign(risk=lambda d: d.risk.astype(str).replace({"0": "007", "1": "=1+1"}))
+BOOK = ["book.csv", "--formula", "n ~ x + g", "--risk", "risk", "--period", "t", "--exposure", "e"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("book.csv", index=False)
+    return tmp_path
+
+
+def printed(capsys, *args):
+    assert main(["price", *args]) == 0
+    return pd.read_csv(io.StringIO(capsys.readouterr().out), dtype={"risk": str})
+
+
+@pytest.mark.parametrize(
+    ("method", "estimator"), [("bayes", fit), ("eb", eb), ("buhlmann", bc.classical.buhlmann)]
+)
+def test_price_is_the_library_call(capsys, method, estimator):
+    table = printed(capsys, *BOOK, "--model", "nb-shared", "--method", method, "--seed", "1")
+    expected = estimator(bc.nb_shared(bc.Portfolio(DATA, "n ~ x + g", **COUNTS))).premiums()
+    np.testing.assert_allclose(table.iloc[:, 1:], expected, rtol=1e-6)
+    assert {"007", "7", "'=1+1"} <= set(table.risk)
+
+
+def test_a_file_as_people_save_it_gives_the_same_premiums(capsys, folder):
+    clean = printed(capsys, *BOOK, "--method", "eb")
+    text = DATA.rename(columns=lambda c: f" {c.upper()} ").to_csv(
+        sep=";", decimal=",", index=False, lineterminator="\r\n"
+    )
+    (folder / "book.csv").write_bytes(f"Motor book\r\n\r\n{text}\r\n".encode("utf-16"))
+    pd.testing.assert_frame_equal(printed(capsys, *BOOK, "--method", "eb"), clean)
+
+
+def test_saving_renewals_and_history(capsys):
+    DATA[DATA.risk == "007"].assign(risk="new").to_csv("past.csv", index=False)
+    DATA[DATA.risk == "007"].tail(1).iloc[[0, 0]].assign(risk=["007", "new"]).to_csv(
+        "next.csv", index=False
+    )
+    first = printed(capsys, *BOOK, "--method", "eb", "--save", "fit.nc", "--renewals", "next.csv")
+    assert first.credibility[0] > 0 == first.credibility[1]
+    pd.testing.assert_frame_equal(printed(capsys, "next.csv", "--load", "fit.nc"), first)
+    told = printed(capsys, "next.csv", "--load", "fit.nc", "--history", "past.csv")
+    np.testing.assert_allclose(told.premium, first.premium[0])
+
+
+def test_the_other_models(capsys, trend_book):
+    table = printed(
+        capsys,
+        *BOOK,
+        "--model",
+        "tomberlin",
+        "--cell",
+        "g",
+        "h",
+        "--no-individual",
+        "--method",
+        "eb",
+    )
+    assert (
+        table.groupby(DATA.groupby("risk").g.first().values + DATA.groupby("risk").h.first().values)
+        .relativity.std()
+        .max()
+        < 1e-2
+    )
+    trend_book.data.to_csv("trend.csv", index=False)
+    book = ["trend.csv", "--risk", "state", "--period", "quarter", "--weight", "claims"]
+    table = printed(capsys, *book, "--formula", "severity ~ 1", "--method", "buhlmann")
+    assert table.premium[0] == pytest.approx(2055.16535)
+    table = printed(
+        capsys,
+        *book,
+        "--formula",
+        "severity ~ quarter",
+        "--method",
+        "eb",
+        "--random",
+        "Intercept",
+        "--errors",
+        "ma1",
+    )
+    np.testing.assert_allclose(
+        table.premium, eb(bc.hachemeister(trend_book, "Intercept", errors="ma1")).premiums().premium
+    )
+
+
+def test_a_workbook_keeps_text_as_text(capsys):
+    assert main(["price", *BOOK, "--method", "eb", "--out", "out.xlsx"]) == 0
+    assert capsys.readouterr().out == ""
+    cells = {cell.value: cell.data_type for cell in openpyxl.load_workbook("out.xlsx").active["A"]}
+    assert cells["=1+1"] == cells["007"] == "s"
+
+
+@pytest.mark.parametrize(
+    ("args", "words"),
+    [
+        (["nowhere.csv", *BOOK[1:]], "nowhere.csv"),
+        ([*BOOK, "--exposure", "x"], "Was it logged"),
+        ([*BOOK, "--risk", "policy"], "policy"),
+        ([*BOOK, "--formula", "n ~ ~"], "formula"),
+        (["book.csv"], "--formula"),
+        ([*BOOK, "--cell", "g"], "not for --model nb-shared"),
+        ([*BOOK, "--model", "tomberlin"], "--cell"),
+        ([*BOOK, "--effect", "inverse-gaussian"], "effect must be one of"),
+        ([*BOOK, "--save", "book.csv"], "already an input"),
+        ([*BOOK, "--report", "no/folder.html"], "folder does not exist"),
+        (["--load", "book.csv"], "netCDF"),
+        ([*BOOK, "--prob", "90"], "between 0 and 1"),
+    ],
+)
+def test_a_mistake_is_one_message_and_no_output(capsys, folder, args, words):
+    assert main(["price", *args, "--quiet", "--out", "out.csv"]) == 1
+    out, err = capsys.readouterr()
+    assert (
+        out == "" and words in err and err.startswith("bayescred: error:") and err.count("\n") == 1
+    )
+    assert [path.name for path in folder.iterdir()] == ["book.csv"]
+
+
+def test_a_late_failure_writes_nothing(monkeypatch, folder):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(bc, "report", full)
+    assert (
+        main(
+            [
+                "price",
+                *BOOK,
+                "--method",
+                "eb",
+                "--out",
+                "a.csv",
+                "--save",
+                "b.nc",
+                "--report",
+                "c.html",
+            ]
+        )
+        == 1
+    )
+    assert [path.name for path in folder.iterdir()] == ["book.csv"]
+
+
+def test_the_test_and_demo_commands(capsys):
+    assert main(["test", *BOOK]) == 0
+    statistic = bc.classical.nb_score_test(bc.Portfolio(DATA, "n ~ x + g", **COUNTS)).statistic
+    assert f"{statistic:.3f}" in capsys.readouterr().out
+    assert main(["demo"]) == 0
+    assert float(capsys.readouterr().out.splitlines()[-5].split()[4]) == pytest.approx(
+        2450, rel=0.02
+    )
+
+
+def test_help_imports_nothing_heavy():
+    run = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "bayescred", "price", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "--renewals" in run.stdout and "pymc" not in run.stderr and "numpy" not in run.stderr

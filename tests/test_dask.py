@@ -1,0 +1,81 @@
+"""Worker processes on loopback give the answers of one machine."""
+
+import os
+import signal
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from support import count_book, eb, fit
+
+import bayescred as bc
+from bayescred.likelihoods.cluster import ClusterBook
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def test_a_fit_survives_losing_a_worker(client, monkeypatch):
+    model = bc.poisson_shared(count_book(17_000, 2))
+    evaluate, calls = ClusterBook.evaluate, []
+
+    def lose_a_worker(self, structures, gradient):
+        calls.append(gradient)
+        if calls.count(False) == 3 and not gradient:
+            holders = client.who_has(self._held).values()
+            assert len(holders) > 1
+            os.kill(client.run(os.getpid)[next(iter(holders))[0]], signal.SIGTERM)
+        return evaluate(self, structures, gradient)
+
+    before = set(client.run(os.getpid).values())
+    monkeypatch.setattr(ClusterBook, "evaluate", lose_a_worker)
+    remote = fit(model, client=client)
+    client.wait_for_workers(2)
+    assert calls.count(False) > 3 and set(client.run(os.getpid).values()) != before
+    np.testing.assert_allclose(
+        remote.idata.posterior.beta, fit(model).idata.posterior.beta, rtol=1e-8
+    )
+    assert eb(model, client=client).loglik == pytest.approx(eb(model).loglik, rel=1e-13)
+
+
+def test_a_dask_frame_is_priced_by_partition(client, motor_book, motor_fit):
+    renewals = motor_book.data.head(300)
+    frame = dd.from_pandas(renewals, npartitions=3)
+    lazy = motor_fit.premiums(frame[frame.index >= 100])
+    assert lazy.npartitions == 3
+    pd.testing.assert_frame_equal(lazy.compute(), motor_fit.premiums(renewals[100:]))
+
+
+def test_backtests_and_bootstraps_spread_their_refits(client, level_book):
+    book = count_book()
+    methods = {
+        "GLM": lambda b: bc.classical.minimum_bias(bc.Portfolio(b.data, "n ~ g", exposure="e")),
+        "LF": bc.classical.limited_fluctuation,
+    }
+    pd.testing.assert_frame_equal(
+        *(bc.backtest(book, methods, periods=2, client=c).scores for c in (client, None))
+    )
+    np.testing.assert_allclose(
+        *(
+            bc.classical.nb_score_test(book, bootstrap=50, seed=0, client=c).replicates
+            for c in (client, None)
+        )
+    )
+    result = bc.classical.buhlmann_straub(level_book)
+    np.testing.assert_allclose(
+        *(result.resample(60, client=c).posterior.within_var for c in (client, None))
+    )
