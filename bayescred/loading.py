@@ -37,7 +37,8 @@ def _class(name: str, homes: dict[str, str]) -> Any:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a file written by a result's `.save()`. It needs no refit, and runs no code from the file.
+    """Open a file written by a result's `.save()`. It needs no refit, and runs no code from the
+    file.
 
     Raises
     ------
@@ -51,8 +52,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         frame = columns.from_arrays(arrays, header["table"])
         if part := unsafe_part(header["formula"], frame.columns):
             raise FileFormatError(
-                f"{os.fspath(path)} was not opened: its formula holds {part!r}, which could run code. "
-                "bayescred never writes such a file."
+                f"{os.fspath(path)} was not opened: its formula holds {part!r}, which could run "
+                "code. bayescred never writes such a file."
             )
         book = Portfolio._of(frame, header["formula"], {r: header["roles"][r] for r in ROLES}, {})
         experience = book._view(bool(header["counts"]), tuple(header["cell"]))
@@ -66,6 +67,6 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise FileFormatError(
-            f"{os.fspath(path)} is damaged, or holds a kind of result from a newer bayescred ({error!r}). "
-            "Restore it from a copy, or upgrade."
+            f"{os.fspath(path)} is damaged, or holds a kind of result from a newer bayescred "
+            f"({error!r}). Restore it from a copy, or upgrade."
         ) from None

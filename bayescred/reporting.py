@@ -133,7 +133,8 @@ def _premiums(result: Result) -> Iterator[str]:
         yield _say(str(error))
         return
     yield _say(
-        "For the period after the book's last, at each risk's latest rating factors and unit exposure."
+        "For the period after the book's last, at each risk's latest rating factors and unit "
+        "exposure."
     )
     if len(table) > 20:
         yield table_html(table.describe(percentiles=[0.05, 0.5, 0.95]).drop(["count", "std"]))

@@ -58,6 +58,16 @@ def test_saving_renewals_and_history(capsys):
     np.testing.assert_allclose(told.premium, first.premium[0])
 
 
+def test_a_fit_saved_in_python_prices_flags_and_bands_from_a_file(capsys):
+    data = count_data().assign(flag=lambda d: d.x > 0, band=lambda d: pd.cut(d.w, [0, 20, 50]))
+    result = eb(bc.poisson_shared(bc.Portfolio(data, "n ~ flag + band", **COUNTS)))
+    result.save("fit.nc")
+    data.to_csv("next.csv", index=False)
+    np.testing.assert_allclose(
+        printed(capsys, "next.csv", "--load", "fit.nc").premium, result.premiums(data).premium
+    )
+
+
 def test_the_other_models(capsys, trend_book):
     table = printed(
         capsys,

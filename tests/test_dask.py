@@ -55,9 +55,11 @@ def test_a_fit_survives_losing_a_worker(client, monkeypatch):
 def test_a_dask_frame_is_priced_by_partition(client, motor_book, motor_fit):
     renewals = motor_book.data.head(300)
     frame = dd.from_pandas(renewals, npartitions=3)
-    lazy = motor_fit.premiums(frame[frame.index >= 100])
+    lazy = motor_fit.premiums(frame[frame.policy > renewals.policy[100]])
     assert lazy.npartitions == 3
-    pd.testing.assert_frame_equal(lazy.compute(), motor_fit.premiums(renewals[100:]))
+    pd.testing.assert_frame_equal(
+        lazy.compute(), motor_fit.premiums(renewals[renewals.policy > renewals.policy[100]])
+    )
 
 
 def test_backtests_and_bootstraps_spread_their_refits(client, level_book):

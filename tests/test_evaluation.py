@@ -107,3 +107,19 @@ def test_backtest_needs_periods():
         bc.backtest(bc.Portfolio(count_data(), "n ~ x", risk="risk"), METHODS)
     with pytest.raises(bc.DataError, match="too few"):
         bc.backtest(count_book(), METHODS, periods=4)
+
+
+def test_loo_refuses_likelihoods_of_different_rows():
+    data = count_data().assign(half=lambda d: d.t % 2, t=lambda d: (d.t + 1) // 2)
+    fits = {
+        f: fit(bc.poisson_shared(bc.Portfolio(data, f, **COUNTS))) for f in ("n ~ 1", "n ~ half")
+    }
+    with pytest.raises(bc.DataError, match="different observations"):
+        assert bc.compare(fits).loo is None
+
+
+def test_the_overview_counts_multiplicities():
+    data = count_data().assign(m=lambda d: 1 + d.risk)
+    result = METHODS["rated"](bc.Portfolio(data, "n ~ x", multiplicity="m", **COUNTS))
+    expected = np.average(result.premiums().premium, weights=range(1, 61))
+    assert bc.compare({"a": result}).overview.mean_premium.item() == pytest.approx(expected)

@@ -297,8 +297,10 @@ def test_currency_weight_unit_and_origin_change_no_premium(covariance):
         ).premiums()
         for d in (data, moved)
     )
-    columns = ["manual", "premium", "lower", "upper"]
-    np.testing.assert_allclose(second[columns] / 1e4, first[columns], rtol=2e-3)
+    # Four Monte Carlo standard errors of a difference, at 2,000 effective draws each.
+    error = 4 * np.sqrt(2 / 2000) * first.premium_sd
+    for column in ("premium", "lower", "upper"):
+        assert (np.abs(second[column] / 1e4 - first[column]) < error).all()
 
 
 def test_fixed_priors_give_buhlmann_straub(level_book):

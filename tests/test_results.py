@@ -45,7 +45,9 @@ def test_every_fit_answers_the_same_calls(kind):
     assert set(result.params) <= set(result.idata.posterior) and len(result.summary())
 
     priced = result.premiums(new)
-    np.testing.assert_allclose(result.premiums(new.iloc[[1]]), priced.iloc[[1]], rtol=1e-6)
+    np.testing.assert_allclose(
+        result.premiums(new.iloc[[1]]), priced.iloc[[1]], rtol=1e-6, atol=1e-12
+    )
     if kind not in ("cell_rates", "eb_tomberlin"):  # where the cell is what earns credibility
         assert priced.credibility.iloc[2] == 0 and priced.relativity.iloc[2] == pytest.approx(1)
     draws = result.predict(new, draws=4000, seed=0)

@@ -9,6 +9,7 @@ from support import COUNTS, assert_same_posterior, count_book, count_data, fit, 
 
 import bayescred as bc
 from bayescred.bayes import metropolis
+from bayescred.data.renewals import quote
 
 BOOK = count_book(40)
 
@@ -110,7 +111,7 @@ def prior_covariance_of_log_rates(data, formula):
         model["beta"].eval({model["beta_scaled"]: u}, mode="FAST_COMPILE")
         for u in np.eye(size + 1, size)
     ]
-    rates = model.likelihood.experience.quote(data).new.x @ np.array(betas).T
+    rates = quote(model.likelihood.experience, data).new.x @ np.array(betas).T
     spread = rates[:, :-1] - rates[:, -1:]
     return np.column_stack([rates[:, -1], spread @ spread.T])
 
@@ -173,3 +174,8 @@ def test_mistaken_calls_are_explained():
         bc.nb_shared(BOOK.data)
     with pytest.raises(ValueError, match="'metropolis', 'nuts'"):
         bc.fit(bc.nb_shared(BOOK), sampler="gibbs")
+
+
+def test_a_variance_near_zero_does_not_trap_metropolis(motor_fit):
+    assert motor_fit.summary().lower["overdispersion"] < 0.01
+    assert motor_fit.sampler == "metropolis" and motor_fit.diagnostics["ess"] > 1500

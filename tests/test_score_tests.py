@@ -59,7 +59,7 @@ def test_the_bootstrap_agrees_with_the_normal_limit():
 
 
 def test_what_the_results_say():
-    book = count_book()
+    book = count_book(100, 5)
     assert "overdispersion also trips" in repr(pinquet_test(book))
     assert "experience rating is justified" in nb_score_test(book)._repr_html_()
     with pytest.raises(bc.DataError, match="every risk has one row"):

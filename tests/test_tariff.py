@@ -53,7 +53,25 @@ def test_money_premiums(motor_book, motor_fit):
     np.testing.assert_allclose(money.premium, table.premium * cost.premium)
     np.testing.assert_allclose(money.relativity, money.premium / money.manual)
     assert (money.premium_sd > table.premium_sd * cost.premium).all()
-    np.testing.assert_allclose(money.upper, table.upper * cost.premium, rtol=0.25)
+    assert (
+        (money.upper / (table.upper * cost.premium))
+        .between(0.98, cost.upper.max() / cost.premium.min())
+        .all()
+    )
+    loaded = motor_fit.loaded_premiums("variance", 1, new, severity=severity)
+    total = motor_fit.total_claims(new.head(1), severity=severity, draws=200_000, seed=0)
+    fixed = motor_fit.loaded_premiums(
+        "variance", 1, new.assign(average=cost.premium), severity="average"
+    )
+    assert total.sd**2 == pytest.approx(loaded.loading.iloc[0], rel=0.04)
+    assert (loaded.loading > 1.1 * fixed.loading).all()
+    past = data[data.policy == data.policy[data.claims > 0].iloc[0]]
+    told = motor_fit.money_premiums(
+        severity, past.tail(1).assign(policy=-1), history=past.assign(policy=-1)
+    )
+    assert told.premium.item() == pytest.approx(
+        motor_fit.money_premiums(severity, past.tail(1)).premium.item()
+    )
 
 
 def test_loadings_follow_the_predictive_distribution():
@@ -112,3 +130,11 @@ def test_the_totals_interval_has_its_nominal_coverage():
         ranks.append(np.mean(result.total_claims(future, draws=200, seed=seed).draws < actual))
     assert 0.78 < pd.Series(ranks).between(0.05, 0.95).mean() < 0.99
     assert stats.kstest(ranks, "uniform").pvalue > 0.01
+
+
+def test_splitting_a_renewal_leaves_the_total_alone(motor_fit):
+    new = motor_fit.next_period().head(50)
+    halves = pd.concat([new, new]).assign(exposure=0.5)
+    np.testing.assert_array_equal(
+        *(motor_fit.total_claims(rows, draws=50, seed=0).draws for rows in (new, halves))
+    )

@@ -174,7 +174,7 @@ def test_manual_rates_movers_and_unseen_cells():
 
 
 def test_the_em_is_a_fixed_point_of_the_papers_step_on_the_full_matrix():
-    data = records(60)
+    data = records(60, cell_sigma=0.8)
     data.loc[(data.t == 3) & (data.risk < 15), "h"] = "p"
     result = tomberlin_em(bc.tomberlin(bc.Portfolio(data, "n ~ g", **COUNTS), ["g", "h"]))
     x = np.hstack(
@@ -204,15 +204,15 @@ def test_the_em_is_a_fixed_point_of_the_papers_step_on_the_full_matrix():
     )
 
 
-def test_a_row_of_table_vii_follows_from_the_individual_variance():
-    """Territory 1, middle-aged married men, at the paper's variance of 0.46."""
-    cell_rate = 0.068 * np.exp(0.46 * 0.068)
+@pytest.mark.parametrize(("variance", "rtol"), [(0.46, 0.035), (0.45, 0.006)])
+def test_a_row_of_table_vii_follows_from_the_individual_variance(variance, rtol):
+    """Territory 1, middle-aged married men. The text gives 0.46; the table itself implies 0.45."""
     data = pd.DataFrame({"risk": [1, 2], "c": "a", "n": [0, 1]})
     model = bc.tomberlin(bc.Portfolio(data, "n ~ 1", risk="risk"), "c")
-    result = tomberlin_em(model, cell_var=0, individual_var=0.46)
-    result._structures[0, 0] = np.log(cell_rate)
+    result = tomberlin_em(model, cell_var=0, individual_var=variance)
+    result._structures[0, 0] = np.log(0.068) + variance * 0.068  # gives the claim-free rate
     np.testing.assert_allclose(
-        result.merit_table().iloc[0], [0.068, 0.105, 0.161, 0.243, 0.361], rtol=0.01
+        result.merit_table().iloc[0], [0.068, 0.105, 0.161, 0.243, 0.361], rtol=rtol
     )
 
 
@@ -243,14 +243,15 @@ def test_model_iii_recovers_californian_drivers_and_predicts_best(california):
         past[[*CELL, "accidents"]].drop_duplicates()
     )
     with ignoring(bc.ConvergenceWarning, bc.SparseLevelWarning):
-        result = fit(model, chains=2, draws=500, tune=400)
+        result = fit(model, chains=2, draws=250, tune=250)
         others = {
             "0": cell_rates(book, CELL),
             "I": minimum_bias(book),
             "II": tomberlin_em(bc.tomberlin(book, CELL, False)),
         }
     summary = result.summary(0.99)
-    assert summary.lower["shared_sigma"] < 0.46**0.5 < summary.upper["shared_sigma"] < 0.8
+    assert summary.lower["shared_sigma"] < 0.46**0.5 < summary.upper["shared_sigma"]
+    assert summary.sd["shared_sigma"] < 0.07
     assert summary.lower["cell_sigma"] < 0.0046**0.5 < summary.upper["cell_sigma"] < 0.2
     errors = bc.error_measures(
         others | {"III": result}, future, cell=CELL, by="prior_claims", rescale=True

@@ -63,9 +63,14 @@ def sample(
         def logp(white: np.ndarray) -> np.ndarray:
             return posterior.logp(mode.point + white @ axes.T)
 
+        def gradient(white: np.ndarray) -> np.ndarray:
+            with np.errstate(invalid="ignore"):
+                return posterior.logp_and_gradient(mode.point + white @ axes.T)[1] @ axes
+
         bar.set_description("Fitting the proposal")
         cheap = int(_CHEAP_WORK / (work + 300))
-        proposal, pilot, pilot_logp, acceptance = _fit_proposal(logp, size, mode.value, cheap, rng)
+        profiles = Profiles.probe(logp, gradient, size, mode.value)
+        proposal, pilot, pilot_logp, acceptance = _fit_proposal(logp, profiles, cheap, rng)
         if acceptance < _LEAST_ACCEPTANCE and not insist:
             raise PoorProposal(f"the proposal would accept only {acceptance:.0%}")
         # A step is worth about a / (2 - a) independent draws. Thin further when it costs little.
@@ -73,34 +78,37 @@ def sample(
         thinning = int(
             max(np.ceil(0.4 * steps), min(np.ceil(2 * steps), cheap // (draws * chains)))
         )
-        white = proposal.draw(chains * draws * thinning, rng)
-        bar.set_description("Sampling")
-        bar.reset(len(white))
-        values = np.empty(len(white))
-        for batch in slices(len(white), int(np.clip(cheap // 2, 128, 8192))):
-            values[batch] = logp(white[batch])
-            bar.update(batch.stop - batch.start)
+        for retries_left in (2, 1, 0):
+            white = proposal.draw(chains * draws * thinning, rng)
+            bar.set_description("Sampling")
+            bar.reset(len(white))
+            values = np.empty(len(white))
+            for batch in slices(len(white), int(np.clip(cheap // 2, 512, 8192))):
+                values[batch] = logp(white[batch])
+                bar.update(batch.stop - batch.start)
+            weights = _weights(values - proposal.logpdf(white))
+            # A chain stays at a heavy point for about that point's share of all the draws.
+            heaviest = float(1 / weights.sum())
+            if heaviest < max(0.004, 16 / (draws * chains)) or not retries_left:
+                break
+            proposal, thinning = proposal.adapted(white, weights, rng), thinning + 1
     # Each chain starts from the pilot, resampled, which is already close to the posterior.
     pilot_weights = _weights(pilot_logp[1])
     first = rng.choice(len(pilot), chains, p=pilot_weights / pilot_weights.sum())
     white, values = np.vstack([white, pilot[first]]), np.append(values, pilot_logp[0][first])
-    log_weights = values - proposal.logpdf(white)
-    states, accepted = _walk(log_weights, chains, rng)
-    kept, weights = states[:, thinning - 1 :: thinning], _weights(log_weights[:-chains])
-    points = mode.point + white[kept] @ axes.T
-    return Chains(points, values[kept], accepted, thinning, float(1 / weights.sum()))
+    states, accepted = _walk(values - proposal.logpdf(white), chains, rng)
+    kept = states[:, thinning - 1 :: thinning]
+    return Chains(mode.point + white[kept] @ axes.T, values[kept], accepted, thinning, heaviest)
 
 
 def _fit_proposal(
     logp: Callable[[np.ndarray], np.ndarray],
-    size: int,
-    peak: float,
+    profiles: Profiles,
     cheap: int,
     rng: np.random.Generator,
 ) -> tuple[Mixture, np.ndarray, tuple[np.ndarray, np.ndarray], float]:
     """The proposal, a pilot sample with its log densities and log weights, and its acceptance."""
-    profiles = Profiles.probe(logp, size, peak)
-    proposal = Mixture.around(profiles)
+    size, proposal = len(profiles.log_density), Mixture.around(profiles)
     count = int(max(160, 10 * size, min(cheap // 8, 4000)))
     pilot = proposal.draw(count, rng)
     values = logp(pilot)
@@ -108,7 +116,7 @@ def _fit_proposal(
     profiles, left = profiles.tilted(pilot, values)
     proposal = Mixture.around(profiles)
     acceptance = float(special.erfc(np.sqrt(left) / 2))  # exact for log-normal weights
-    if acceptance < (0.9 if count == 4000 else 0.6):
+    if acceptance < (0.85 if count == 4000 else 0.6):
         best = -1.0
         trial, count = proposal, int(max(count, min(40 * size, 1500)))
         for _ in range(5):
@@ -122,7 +130,7 @@ def _fit_proposal(
             if rate > 0.85 or (rate < best + 0.02 and count < 4000):
                 break
             best = max(best, rate)
-            trial = trial.adapted(points, np.minimum(weights, weights.mean() * count**0.5), rng)
+            trial = trial.adapted(points, weights, rng)
     return proposal, pilot, (values, log_weights), acceptance
 
 

@@ -25,7 +25,8 @@ def sample(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="(?s).*Cannot cache compiled function")
         compiled = nutpie.compile_pymc_model(model)
-    # Kernels called from a small book's sampler mostly hold the interpreter, so threads would queue.
+    # Kernels called from a small book's sampler mostly hold the interpreter, so threads would
+    # queue.
     parallel = model.integrated is None or model.likelihood.work > 5000
     with single_blas():
         trace: Any = nutpie.sample(

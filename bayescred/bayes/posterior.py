@@ -13,6 +13,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph import graph_replace, rewrite_graph, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 
+from bayescred.bayes.warp import Warp
 from bayescred.likelihoods.base import Likelihood
 from bayescred.models.model import CredibilityModel
 
@@ -48,7 +49,11 @@ class Posterior:
             return_transformed=True,
         )
         values = pytensor.function([], initial, mode=_INTERPRETED)()
-        self.start = np.concatenate([np.ravel(value) for value in values])
+        start = np.concatenate([np.ravel(value) for value in values])
+        scales = [getattr(model.rvs_to_transforms[v], "name", "") for v in model.free_RVs]
+        scale = np.repeat(scales, [value.size for value in values])
+        self._warp = Warp(start, scale == "log", np.isin(scale, ["logodds", "interval"]))
+        self.start = np.zeros(len(start))
         self._point = pt.tensor(shape=(len(self.start),))
         self._pieces, first = {}, 0
         for variable, value in zip(model.free_RVs, values):
@@ -77,24 +82,34 @@ class Posterior:
         total = self._rest + (slope * self._structure).sum()
         return batched([self._point, slope], [pt.grad(total, self._point)])
 
+    def _priors(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, slopes, _ = self._warp(points)
+        total, structures = self._evaluate(values)
+        with np.errstate(all="ignore"):
+            return total + np.log(slopes).sum(axis=1), structures
+
     def logp(self, points: np.ndarray) -> np.ndarray:
-        total, structures = self._evaluate(points)
+        total, structures = self._priors(points)
         usable = np.isfinite(total) & np.isfinite(structures).all(axis=1)
         if self._model.integrated is not None and usable.any():
             total[usable] += self._likelihood.loglik(structures[usable])
         return np.where(usable & np.isfinite(total), total, -np.inf)
 
     def logp_and_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        total, structures = self._evaluate(points)
+        total, structures = self._priors(points)
         slopes = np.zeros_like(structures)
         if self._model.integrated is not None:
             value, slopes = self._likelihood.loglik_and_gradient(structures)
             total += value
-        return total, self._pull_back(points, slopes)[0]
+        values, stretch, bends = self._warp(points)
+        with np.errstate(all="ignore"):
+            return total, self._pull_back(values, slopes)[0] * stretch + bends
 
     def variables(self, points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Every free variable and deterministic at `points`, and the structures."""
         named = self._model.unobserved_RVs
         outputs = self._on_point(self._model.replace_rvs_by_values(named))
-        *values, structures = batched([self._point], [*outputs, self._structure])(points)
+        *values, structures = batched([self._point], [*outputs, self._structure])(
+            self._warp(points)[0]
+        )
         return {v.name: value for v, value in zip(named, values)}, structures

@@ -24,30 +24,64 @@ def pivoted_root(covariance: np.ndarray) -> np.ndarray:
     return np.array(axes).T
 
 
+def _through_probes(values: np.ndarray) -> PchipInterpolator:
+    """A curve through `values`, probes first, that is zero at the mode."""
+    return PchipInterpolator(np.insert(_PROBES, 4, 0), np.insert(values, 4, 0, axis=0))
+
+
+def _inside(at: np.ndarray) -> np.ndarray:
+    return np.clip(at, _PROBES[0], _PROBES[-1])
+
+
+def _normalised(log_density: np.ndarray) -> np.ndarray:
+    return log_density - special.logsumexp(log_density, b=_WIDTHS, axis=1, keepdims=True)
+
+
 @dataclass(frozen=True)
 class Profiles:
-    """Independent axes, each a histogram of the posterior along that axis."""
+    """Independent axes, each a histogram of the posterior along that axis.
+
+    Along a skewed axis the ridge bends, and the later axes are moved with it. That map is
+    triangular, so its Jacobian is 1.
+    """
 
     log_density: np.ndarray  # axes by bins
+    bends: dict[int, PchipInterpolator]
 
     @classmethod
-    def probe(cls, logp: Callable[[np.ndarray], np.ndarray], size: int, peak: float) -> "Profiles":
-        points = (np.eye(size)[:, None, :] * _PROBES[:, None]).reshape(-1, size)
-        drop = (peak - logp(points)).reshape(size, -1)
-        bend = np.log(np.clip(2 * drop / _PROBES**2, 0.02, 1e3))  # zero for a normal
-        curve = PchipInterpolator(np.insert(_PROBES, 4, 0), np.insert(bend, 4, 0, axis=1), axis=1)
-        inside = np.clip(_MIDDLES, _PROBES[0], _PROBES[-1])
-        return cls._normalised(-np.exp(curve(inside)) * inside * _MIDDLES / 2)
-
-    @classmethod
-    def _normalised(cls, log_density: np.ndarray) -> "Profiles":
-        return cls(log_density - special.logsumexp(log_density, b=_WIDTHS, axis=1, keepdims=True))
+    def probe(
+        cls,
+        logp: Callable[[np.ndarray], np.ndarray],
+        gradient: Callable[[np.ndarray], np.ndarray],
+        size: int,
+        peak: float,
+    ) -> "Profiles":
+        points = np.eye(size)[:, None, :] * _PROBES[:, None]
+        drop = (peak - logp(points.reshape(-1, size))).reshape(size, -1)
+        skew = np.nan_to_num(np.abs(drop[:, 2] - drop[:, 5]), nan=0)  # at 2.5 s.d. either side
+        bends = {}
+        for axis in sorted(np.argsort(-skew)[: min(12, (skew > 0.6).sum())]):
+            # In white coordinates the gradient is Newton's step back onto the ridge.
+            shift = np.clip(np.nan_to_num(gradient(points[axis])), -5, 5) * (np.arange(size) > axis)
+            moved = peak - logp(points[axis] + shift)
+            bends[axis] = _through_probes(shift * (moved < drop[axis])[:, None])
+            drop[axis] = np.minimum(drop[axis], moved)
+        curve = _through_probes(np.log(np.clip(2 * drop / _PROBES**2, 0.02, 1e3)).T)  # 0 if normal
+        inside = _inside(_MIDDLES)
+        return cls(_normalised(-np.exp(curve(inside).T) * inside * _MIDDLES / 2), bends)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         cdf = np.pad(np.cumsum(np.exp(self.log_density) * _WIDTHS, axis=1), ((0, 0), (1, 0)))
-        return np.array([np.interp(rng.random(count), own, _EDGES) for own in cdf]).T
+        straight = np.array([np.interp(rng.random(count), own, _EDGES) for own in cdf]).T
+        return straight + sum(bend(_inside(straight[:, axis])) for axis, bend in self.bends.items())
+
+    def _straightened(self, points: np.ndarray) -> np.ndarray:
+        for axis, bend in self.bends.items():
+            points = points - bend(_inside(points[:, axis]))
+        return points
 
     def logpdf(self, points: np.ndarray) -> np.ndarray:
+        points = self._straightened(points)
         bins = np.clip(np.searchsorted(_EDGES, points) - 1, 0, len(_MIDDLES) - 1)
         total = self.log_density[np.arange(points.shape[1]), bins].sum(axis=1)
         return np.where((np.abs(points) <= _EDGES[-1]).all(axis=1), total, -np.inf)
@@ -60,7 +94,10 @@ class Profiles:
         if kept.sum() < 4 * points.shape[1] + 4:
             return self, np.inf
         middle = np.median(excess[kept])
-        excess, held = np.clip(excess[kept], middle - 4, middle + 4), np.clip(points[kept], -3, 3)
+        excess, held = (
+            np.clip(excess[kept], middle - 4, middle + 4),
+            np.clip(self._straightened(points[kept]), -3, 3),
+        )
         features = np.hstack([np.ones((len(held), 1)), held, held**2])
         fitted = np.linalg.lstsq(features, excess)[0]
         left = np.sum((excess - features @ fitted) ** 2) / (len(held) - len(fitted))
@@ -68,7 +105,7 @@ class Profiles:
         grid = np.clip(_MIDDLES, -3, 3)
         # Never narrowed: a proposal that is too wide wastes draws, one too thin makes chains stick.
         tilt = linear * grid + np.clip(square, 0, 0.2) * grid**2
-        return self._normalised(self.log_density + tilt), float(left)
+        return replace(self, log_density=_normalised(self.log_density + tilt)), float(left)
 
 
 @dataclass(frozen=True)
@@ -136,6 +173,7 @@ class Mixture:
     ) -> "Mixture":
         """Weighted EM, as in population Monte Carlo (Cappé and others, 2008)."""
         size, mixture = points.shape[1], self
+        weights = np.minimum(weights, weights.mean() * len(weights) ** 0.5)  # no point may rule
         if len(self.components) == 2:
             whole = Student(np.zeros(size), np.eye(size), 8.0 + size / 2).refitted(points, weights)
             count = int(np.clip(len(points) // (12 * size**2), 0, 5))

@@ -45,7 +45,7 @@ def buhlmann_z(
 
     Examples
     --------
-    >>> print(buhlmann_z([0.2] * 5, shared_var=1.0))
+    >>> print(buhlmann_z([0.25] * 4, shared_var=1.0))
     0.5
     """
     _, nu, a = buhlmann_moments(np.atleast_1d(rates), shared_var, overdispersion, saturated_var)
@@ -58,6 +58,7 @@ class LinearCountRater(MomentRater):
         self.experience, self.options = experience, options
         self._model = CountLikelihood(experience, **options)
         self.title, self.log_coefficients = self._model.title, self._model.log_coefficients
+        self.credits_risks = self._model.credits_risks
 
     def parameters(self, structures: np.ndarray) -> dict[str, np.ndarray]:
         return self._model.parameters(structures)
@@ -80,7 +81,8 @@ def buhlmann(model: Any) -> ClassicalResult:
     """The best linear premium under a count model, at its maximum-likelihood parameters.
 
     With w_t = lambda_t / (1 + kappa lambda_t) and W their sum, Z = vW / (1 + vW), and the
-    relativity is 1 - Z + Z sum(w_t N_t / lambda_t) / W. Under Poisson-gamma this is empirical Bayes.
+    relativity is 1 - Z + Z sum(w_t N_t / lambda_t) / W. Under Poisson-gamma this is empirical
+    Bayes.
     """
     likelihood = likelihood_of(model, "buhlmann")
     if type(likelihood) is not CountLikelihood:

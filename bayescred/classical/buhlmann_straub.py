@@ -41,16 +41,16 @@ def buhlmann_straub(
     experience = averages_of(book, "buhlmann_straub", nested_in or ())
     if experience.design.terms != ["Intercept"]:
         raise DataError(
-            f"buhlmann_straub takes the formula '{book.response} ~ 1'. With rating factors or a trend, "
-            "use regression_credibility or hachemeister."
+            f"buhlmann_straub takes the formula '{book.response} ~ 1'. With rating factors or a "
+            "trend, use regression_credibility or hachemeister."
         )
     weighted = method != "unweighted"
     hierarchy = HierarchyRater(experience, weighted)
     rows, parents = hierarchy.informative()
     if len(rows) == rows.risks:
         raise DataError(
-            "Every risk has one row, so the within variance cannot be estimated. Name risk=, and give "
-            "several periods for some risks."
+            "Every risk has one row, so the within variance cannot be estimated. Name risk=, and "
+            "give several periods for some risks."
         )
     names = [*experience.cell_columns, "risks"]
     structure, boundary, converged = _estimate(rows, parents, method, names)
@@ -88,8 +88,8 @@ def _estimate(
         negative = level.unbiased <= 0
         if negative.all():
             boundary.append(
-                f"The variance between {name} is estimated at {level.unbiased.mean():.4g} and set to "
-                "zero, so their own experience earns no credibility."
+                f"The variance between {name} is estimated at {level.unbiased.mean():.4g} and set "
+                "to zero, so their own experience earns no credibility."
             )
         elif negative.any():
             boundary.append(

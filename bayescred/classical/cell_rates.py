@@ -20,6 +20,7 @@ class CellRateRater(MomentRater):
     """A structure is each cell's claims per unit of offset."""
 
     title = "Tomberlin's Model 0"
+    credits_risks = False
 
     def __init__(self, experience: Experience) -> None:
         self.experience, self.options, rows = experience, {}, experience.rows

@@ -128,8 +128,8 @@ class HierarchyRater(MomentRater):
         for name, parent in zip(names, parents):
             if np.bincount(parent).max() < 2:
                 raise DataError(
-                    f"Column {name!r} never has two values within one group, so the variance between "
-                    "them cannot be estimated. Add data, or leave that level out."
+                    f"Column {name!r} never has two values within one group, so the variance "
+                    "between them cannot be estimated. Add data, or leave that level out."
                 )
         return replace(rows, risk=risk, risks=len(first)), parents
 
@@ -158,6 +158,11 @@ class HierarchyRater(MomentRater):
         return Moments(premium, z, premium + z * (mean - premium), (1 - z) * structure[-2], shared)
 
     def _refuse_moves(self, quote: Quote) -> None:
+        if (quote.past.cell >= len(self.experience.cells)).any():
+            raise DataError(
+                "history= credits a risk against the premium of a group that the fit saw. These "
+                "rows are in a new group: add them to the Portfolio and refit."
+            )
         home = np.full(quote.new.risks, -1)
         home[quote.past.risk] = quote.past.cell
         checks.refuse(

@@ -22,7 +22,8 @@ from bayescred.likelihoods.moments import MomentRater, Moments
 def full_credibility_standard(
     prob: float = 0.9, tolerance: float = 0.05, severity_cv: float = 0.0
 ) -> float:
-    """The claims needed for experience to lie within `tolerance` of its mean with probability `prob`.
+    """The claims needed for experience to lie within `tolerance` of its mean with probability
+    `prob`.
 
     Examples
     --------

@@ -17,6 +17,8 @@ from bayescred.likelihoods.regression import matrix_root
 class BalancedRater(MomentRater):
     """A structure is the coefficients, then the variance of an average at unit weight."""
 
+    credits_risks = False
+
     def __init__(self, experience: Experience, form: str) -> None:
         self.experience, self.options, self.title = (
             experience,
@@ -100,24 +102,22 @@ def minimum_bias(book: Portfolio, form: str = "multiplicative") -> ClassicalResu
     for name, columns, all_levels in experience.design.blocks():
         if not all_levels and name != "1":
             raise DataError(
-                f"minimum_bias balances the levels of rating factors, but {name!r} is numeric. Write "
-                "it with C(...), or fit the GLM: empirical_bayes(poisson_shared(book, effect=None))."
+                f"minimum_bias balances the levels of rating factors, but {name!r} is numeric. "
+                "Write it with C(...), or fit the GLM: empirical_bayes(poisson_shared(book, "
+                "effect=None))."
             )
         levels.append(distinct(list(rows.design[:, columns].T), len(rows.design))[0])
     if not levels:
         raise DataError("minimum_bias needs an intercept or a rating factor in the formula.")
     volume = rows.offset * rows.copies
     amounts = rows.response * (rows.copies if experience.counts else volume)
-    if experience.counts:
+    if rater.multiplicative and not experience.counts:
+        frame, remedy = book._frame.iloc[rows.source], "Use form='additive'."
+        checks.refuse(frame, amounts < 0, book.response, "negative values", remedy)
+    if rater.multiplicative or experience.counts:
         experience.warn_of_empty_levels()
-    elif rater.multiplicative:
-        remedy = "Use form='additive'."
-        checks.refuse(
-            book._frame.iloc[rows.source], amounts < 0, book.response, "negative values", remedy
-        )
-    rate, converged = _balance(
-        levels, *(np.bincount(rows.pattern, v) for v in (amounts, volume)), rater.multiplicative
-    )
+    totals, volumes = np.bincount(rows.pattern, amounts), np.bincount(rows.pattern, volume)
+    rate, converged = _balance(levels, totals, volumes, rater.multiplicative)
     beta = least_squares(
         rows, (np.log(rate) if rater.multiplicative else rate)[rows.pattern], volume
     )

@@ -70,8 +70,9 @@ def require_own_fits(rater: RegressionLikelihood, method: str) -> None:
     other = "regression_credibility(method='gee') and hachemeister need no such thing"
     if (short := present & np.isnan(fits[:, 0])).any():
         raise DataError(
-            f"{method} fits each risk on its own, but in column {experience.book.risk!r} the rows of "
-            f"{checks.listed(experience.labels[short])} cannot fix {rater.q} coefficients; {other}."
+            f"{method} fits each risk on its own, but in column {experience.book.risk!r} the rows "
+            f"of {checks.listed(experience.labels[short])} cannot fix {rater.q} coefficients; "
+            f"{other}."
         )
     if not freedom.any() or squares.sum() <= 1e-24 * (rows.y @ rows.y):
         raise DataError(f"{method} needs a risk whose own line does not fit it exactly; {other}.")
@@ -150,6 +151,7 @@ def regression_credibility(book: Portfolio, method: str = "gee") -> ClassicalRes
         rater = RegressionLikelihood(
             experience, errors="ma1" if method == "gee_ma1" else "independent"
         )
+        rater.warn_unless_identified()
         found = maximum_likelihood(rater, sandwich=True)
         return ClassicalResult._of_estimate("GEE", rater, found, "sandwich")
     rater = (BarycentricRater if method == "barycentric" else RegressionLikelihood)(experience)
@@ -177,9 +179,9 @@ def _boundary(rater: RegressionLikelihood, structure: np.ndarray, own: OwnFits) 
     tiny = 1e-7 * max(sizes[-1], own.mean_within / own.volumes.max())
     if sizes[0] < -tiny:
         return [
-            "between_cov is not a valid covariance: it implies a negative variance or a correlation "
-            "beyond 1. Premiums use it as estimated, and an interval is NaN where its variance is "
-            "negative. method='gee' always gives a valid one."
+            "between_cov is not a valid covariance: it implies a negative variance or a "
+            "correlation beyond 1. Premiums use it as estimated, and an interval is NaN where "
+            "its variance is negative. method='gee' always gives a valid one."
         ]
     if sizes[0] <= tiny:
         return [

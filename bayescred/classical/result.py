@@ -119,7 +119,8 @@ class ClassicalResult(Result):
     def resample(
         self, draws: int | None = None, *, seed: int = 0, client: Any = None
     ) -> xr.DataTree:
-        """Fresh draws from the sampling distribution. A Dask `client` spreads a bootstrap's refits."""
+        """Fresh draws from the sampling distribution. A Dask `client` spreads a bootstrap's
+        refits."""
         if self._sampling is None:
             raise TypeError("A loaded result keeps the draws it was saved with, in .idata.")
         count = self._sampling.default_draws if draws is None else draws

@@ -76,9 +76,9 @@ def nb_score(experience: Experience) -> Score:
     rows = experience.rows
     if np.bincount(rows.risk).max() < 2:
         raise DataError(
-            "The NB score test looks for correlation between a risk's periods, but every risk has one "
-            "row. Name risk= and give several periods per risk; with one row, a shared effect cannot "
-            "be told from overdispersion."
+            "The NB score test looks for correlation between a risk's periods, but every risk "
+            "has one row. Name risk= and give several periods per risk; with one row, a shared "
+            "effect cannot be told from overdispersion."
         )
     structure = CountLikelihood(experience, None, "nb").estimate().structures[0]
     beta, alpha, claims, copies = structure[:-3], structure[-2], rows.response, rows.copies
@@ -134,8 +134,8 @@ def pinquet_test(
     """Pinquet's (1997) score test of a Poisson GLM against a shared effect.
 
     Plain overdispersion also trips it, so prefer `nb_score_test` when risks have several periods.
-    `bootstrap` asks for a p-value from that many books simulated under the null, with `seed`; a Dask
-    `client` spreads their refits.
+    `bootstrap` asks for a p-value from that many books simulated under the null, with `seed`; a
+    Dask `client` spreads their refits.
     """
     found = _test(pinquet_score, counts_of(book, "pinquet_test"), bootstrap, seed, client)
     return TestResult(

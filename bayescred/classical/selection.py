@@ -68,9 +68,9 @@ class SelectionRater(MomentRater):
         self.p = p = self.model.terms
         if (2**p - 1) * max(experience.rows.risks, 300) > _MOST_LOSSES:
             raise LimitError(
-                f"{p} terms make {2**p - 1:,} submodels for each of {experience.rows.risks:,} risks, "
-                f"too many to search: the limits are 16 terms and {_MOST_LOSSES:,} losses. Use fewer "
-                "terms, or regression_credibility for the full model."
+                f"{p} terms make {2**p - 1:,} submodels for each of {experience.rows.risks:,} "
+                f"risks, too many to search: the limits are 16 terms and {_MOST_LOSSES:,} losses. "
+                "Use fewer terms, or regression_credibility for the full model."
             )
         require_own_fits(self.model, "select_regression")
         # Smaller submodels first, so that they win ties.
@@ -166,7 +166,8 @@ class Selection(ClassicalResult):
 
     @property
     def losses(self) -> pd.DataFrame:
-        """By risk and submodel: the `process`, `estimation` and `bias` terms, `loss` and `premium`."""
+        """By risk and submodel: the `process`, `estimation` and `bias` terms, `loss` and
+        `premium`."""
         return self._losses.copy()
 
     @property
@@ -204,8 +205,8 @@ def _given_weights(experience: Experience, weights: Any) -> list[list[float]]:
     shapes = [(), (len(terms),), (len(labels), len(terms))]
     if values.shape not in shapes or not ((values >= 0) & (values <= 1)).all():
         raise ValueError(
-            f"credibility= needs values from 0 to 1: one number, one for each of {terms}, or a table "
-            "of every risk by those terms."
+            f"credibility= needs values from 0 to 1: one number, one for each of {terms}, or a "
+            "table of every risk by those terms."
         )
     return np.broadcast_to(values, shapes[2]).tolist()
 
@@ -245,8 +246,9 @@ def select_regression(
         worst := np.abs(own.gram / scale[:, None] / scale[:, :, None] - np.eye(rater.p)).max()
     ) > 1e-6:
         warn(
-            "The risks' volumes or designs are not proportional, so no one basis is orthogonal for them "
-            f"all (the largest correlation is {worst:.2f}) and the losses are approximate.",
+            "The risks' volumes or designs are not proportional, so no one basis is orthogonal "
+            f"for them all (the largest correlation is {worst:.2f}) and the losses are "
+            "approximate.",
             ApproximationWarning,
         )
     structure, unbiased = _estimate(own)

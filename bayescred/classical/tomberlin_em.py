@@ -33,6 +33,7 @@ class ModeRater(MomentRater):
         self.title = f"Tomberlin's Model {'III' if individual else 'II'}"
         self.terms, self.cells = len(experience.design.terms), len(experience.cells)
         self.log_coefficients = self.terms + self.cells
+        self.credits_risks = individual
         self.totals = CellTotals(experience)
 
     @cached_property
@@ -133,7 +134,8 @@ class TomberlinEM(ClassicalResult):
 
     @cached_property
     def _grids(self) -> list[np.ndarray]:
-        """Each axis runs to where the likelihood is e^-8 of its peak, which EM does not quite find."""
+        """Each axis runs to where the likelihood is e^-8 of its peak, which EM does not quite
+        find."""
         point, grids = self._structures[0, -2:].copy(), [np.zeros(1), np.zeros(1)]
         for axis in reversed(range(len(self.variances))):
 
@@ -156,7 +158,7 @@ class TomberlinEM(ClassicalResult):
             ]
             point[axis], grids[axis] = (
                 peak.x,
-                np.linspace(*ends, 21 if self._rater.individual else 101),
+                np.linspace(ends[0], ends[1], 21 if self._rater.individual else 101),
             )
         return grids
 

@@ -132,6 +132,11 @@ def price(args: Namespace) -> None:
     new = inputs.rows_like(args, renewals, result, past=False) if renewals else None
     history = inputs.rows_like(args, args.history, result, past=True) if args.history else None
     table = _premium_table(result, new, history, args.prob)
+    if new is not None and (risk := result.book.risk):
+        unseen = (~new[risk].isin(result.book.risks)).sum()
+        _say(
+            args, f"{unseen:,} of the {len(new):,} rows to price are risks that the fit never saw."
+        )
     with ExitStack() as outputs:  # none takes its name until all are written
         if args.out:
             writing.write_table(table, outputs.enter_context(storage.atomic(args.out)))

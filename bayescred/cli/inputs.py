@@ -67,6 +67,14 @@ def rows_like(args: Namespace, path: str, result: Result, past: bool) -> pd.Data
         c: fitted._frame[c].drop_duplicates().astype(object).infer_objects()
         for c in filter(None, columns)
     }
-    text = [c for c, values in kinds.items() if pd.api.types.is_string_dtype(values)]
     numbers = [c for c, values in kinds.items() if values.dtype.kind in "iuf"]
-    return _read(args, path, columns=columns, optional=optional, text=text, numbers=numbers)
+    # Flags and bands made in Python arrive as text, and are matched by their spelling.
+    spelt = [c for c in kinds if c not in numbers and c != fitted.period]
+    frame = _read(args, path, columns=columns, optional=optional, text=spelt, numbers=numbers)
+    for column in (c for c in spelt if not pd.api.types.is_string_dtype(kinds[c])):
+        known = {str(value).lower(): value for value in kinds[column]}
+        known |= {"1": True, "0": False} if kinds[column].dtype == bool else {}
+        frame[column] = pd.Series(
+            [known.get(str(v).lower(), v) for v in frame[column]], frame.index
+        )
+    return frame

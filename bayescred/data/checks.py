@@ -29,6 +29,10 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         )
     if len(data) == 0:
         raise DataError(f"`{name}` is empty: it has no rows. Check the filter that made it.")
+    for place, dtype in enumerate(data.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+            data = data.copy(deep=False)
+            data.isetitem(place, data.iloc[:, place].astype(object).astype("category"))
     return data
 
 
@@ -61,6 +65,8 @@ def require(frame: pd.DataFrame, column: str, role: str) -> None:
     if not found:
         close = near_match(column, frame)
         hint = f"Did you mean {close!r}?" if close else "Add it, or correct the name."
+        if column == "offset":
+            hint = "Offsets are named with exposure= and manual_rate=, not in the formula."
         if column in frame.index.names:
             hint = "It is in the index: call .reset_index() first."
         raise DataError(

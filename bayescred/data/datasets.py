@@ -26,8 +26,8 @@ def california() -> pd.DataFrame:
 
     A reconstruction of Tables II and III of Tomberlin (1985). Accidents are rate times drivers,
     rounded. Four driver counts differ from a transcription of Table II, so that accidents are whole
-    and Table IV is reproduced: 3/MD_SGL_F 364 to 365, 5/MD_MAR_M 710 to 717, 16/MD_MAR_M 2112 to 2212
-    and 16/MD_MAR_F 1231 to 2231. It has 107,641 of the paper's 107,731 drivers.
+    and Table IV is reproduced: 3/MD_SGL_F 364 to 365, 5/MD_MAR_M 710 to 717, 16/MD_MAR_M 2112 to
+    2212 and 16/MD_MAR_F 1231 to 2231. It has 107,641 of the paper's 107,731 drivers.
     """
     return _table("california").astype({"territory": "category"})
 
@@ -35,8 +35,8 @@ def california() -> pd.DataFrame:
 def ships() -> pd.DataFrame:
     """Damage `incidents` by ship `type`, `year` of construction and `period` of operation.
 
-    `service` is exposure in months, and is zero in six rows. From Lloyd's Register, in McCullagh and
-    Nelder (1983), as in R's MASS.
+    `service` is exposure in months, and is zero in six rows. From Lloyd's Register, in McCullagh
+    and Nelder (1983), as in R's MASS.
     """
     return _table("ships")
 

@@ -1,6 +1,7 @@
 """Rating factors to design matrices, with each distinct row built once."""
 
 import math
+import re
 import warnings
 from typing import Any
 
@@ -21,11 +22,18 @@ def evaluate(source: Any, frame: pd.DataFrame, context: dict[str, Any], **option
             warnings.simplefilter("error", DataMismatchWarning)
             return source.get_model_matrix(frame, context=context, **options)
     except DataMismatchWarning as error:
-        raise DataError(f"A rating level was never seen in the fit. {error}") from None
+        found = re.search(r"\{.*\}", str(error))
+        raise DataError(
+            f"A factor that the formula computes gives {found[0] if found else 'a level'}, which "
+            "the fit never saw (nan is a value outside its bands). Compute it as a column, to "
+            "see the rows."
+        ) from None
     except Exception as error:
         hint = ""
         if "bound" in str(error):
             hint = " A spline stops at the fitted range: give it extrapolation='clip' or 'extend'."
+        if "does not support dtype" in str(error):
+            hint = " A function that returns levels must be wrapped in C(...)."
         raise DataError(f"Cannot evaluate the formula: {error}{hint}") from None
 
 
@@ -37,7 +45,7 @@ class Design:
         factors = factors_of(terms)
         names = (n for f in factors for n in names_in(f, frame.columns) if n not in context)
         self.variables = list(dict.fromkeys(names))
-        self._levels: dict[str, pd.Index] = {}
+        self.levels: dict[str, pd.Index] = {}
         for name in self.variables:
             checks.complete(frame, name)
             values = frame[name].infer_objects()
@@ -45,20 +53,21 @@ class Design:
             as_levels = any(level_column(f) == name != f.expr for f in factors)
             if kind in ("string", "categorical") or as_levels:
                 labels = label_codes(values)[1]
-                self._levels[name] = pd.Index(list(labels), tupleize_cols=False)
+                self.levels[name] = pd.Index(list(labels), tupleize_cols=False)
             elif kind in ("date", "datetime", "datetime64", "period"):
                 if any(f.expr == name for f in factors):
                     raise DataError(
-                        f"Column {name!r} holds dates or periods. For a trend, add a numeric column "
-                        f"of elapsed time; for one level per period, write C({name})."
+                        f"Column {name!r} holds dates or periods. For a trend, add a numeric "
+                        f"column of elapsed time; for one level per period, write C({name})."
                     )
             elif kind != "boolean":
                 checks.numbers(frame, name)
+        self._flags = {n for n in self.variables if pd.api.types.infer_dtype(frame[n]) == "boolean"}
         self._wrapped = {
-            n for n in self._levels if pd.api.types.is_numeric_dtype(frame[n].infer_objects())
+            n for n in self.levels if pd.api.types.is_numeric_dtype(frame[n].infer_objects())
         }
         for term in terms:
-            sizes = {c: len(self._levels[c]) for c in self._level_columns(term)}
+            sizes = {c: len(self.levels[c]) for c in self._level_columns(term)}
             _refuse_width(math.prod(sizes.values()), f"The term {str(term)!r}")
         table = self._prepared(frame)
         self.pattern, first = distinct([table[v] for v in self.variables], len(table))
@@ -71,8 +80,13 @@ class Design:
         _refuse_width(len(self.terms), "The formula")
         self.matrix = self._dense(matrix, frame, self.pattern)
         self._refuse_collinear()
-        if any(f.eval_method.value == "python" and not level_column(f) for f in factors):
-            self._refuse_unrepeatable(table.iloc[first])
+        computed = any(f.eval_method.value == "python" and not level_column(f) for f in factors)
+        picks = np.unique(np.linspace(0, len(first) - 1, 200 * computed).astype(int))
+        self._sample = table.iloc[first[picks]], self.matrix[picks]
+        # `x - x.mean()` would be recomputed on the renewals, and price them wrongly.
+        for alone in {0, len(picks) // 2, len(picks) - 1} if computed else ():
+            remedy = "Use center(), scale(), or a column of your own."
+            self._refuse_drift([alone], f"depends on the other rows of the table. {remedy}")
 
     def _learn(self, terms: Any, table: pd.DataFrame) -> Any:
         # Sparse, so that a runaway factor is refused before it takes memory.
@@ -84,7 +98,7 @@ class Design:
         """The term's factors that are plain rating levels."""
         found = ((level_column(f), f.expr) for f in term.factors)
         return [
-            c for c, expr in found if c in self._levels and (c != expr or c not in self._wrapped)
+            c for c, expr in found if c in self.levels and (c != expr or c not in self._wrapped)
         ]
 
     def _prepared(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -93,8 +107,8 @@ class Design:
             checks.require(frame, name, "a rating factor")
             checks.complete(frame, name)
             values = frame[name].infer_objects()
-            if name in self._levels:
-                levels = self._levels[name]
+            if name in self.levels:
+                levels = self.levels[name]
                 own, labels = pd.factorize(values)
                 codes = levels.get_indexer(pd.Index(list(labels), tupleize_cols=False))[own]
                 if (codes < 0).any():
@@ -102,8 +116,10 @@ class Design:
                         frame,
                         codes < 0,
                         name,
-                        f"a level that the fit never saw, {checks.listed(values[codes < 0].unique())},",
-                        f"Map it to one of {checks.listed(levels, 10)}, or refit with rows that have it.",
+                        "a level that the fit never saw, "
+                        f"{checks.listed(values[codes < 0].unique())},",
+                        f"Map it to one of {checks.listed(levels, 10)}, or refit with rows that "
+                        "have it.",
                     )
                 table[name] = (
                     levels.to_numpy()[codes]
@@ -112,7 +128,11 @@ class Design:
                 )
             elif pd.api.types.infer_dtype(values) in ("date", "datetime", "datetime64", "period"):
                 table[name] = values.array
-            elif pd.api.types.is_bool_dtype(values):
+            elif name in self._flags:
+                remedy = "The fit knows it as True or False."
+                checks.refuse(
+                    frame, ~values.astype(object).isin([0, 1]), name, "other values", remedy
+                )
                 table[name] = values.to_numpy(bool)
             else:
                 table[name] = checks.numbers(frame, name)
@@ -134,6 +154,8 @@ class Design:
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The distinct design rows of another table, and which one each of its rows has."""
+        if self._context and len(self._sample[0]):
+            self._refuse_drift(slice(None), "uses something that has changed since the fit. Refit.")
         table = self._prepared(frame)
         pattern, first = distinct([table[v] for v in self.variables], len(table))
         matrix = evaluate(self._spec, table.iloc[first], self._context)
@@ -152,17 +174,20 @@ class Design:
             raise DataError(
                 f"The rating factors are collinear: {self.terms[j]!r} {cause}. "
                 "Remove one of them from the formula, or merge levels."
+                + " A cr() or cc() spline needs constraints='center'."
+                * bool(re.match(r"c[rcs]\(", self.terms[j]))
             )
 
-    def _refuse_unrepeatable(self, table: pd.DataFrame) -> None:
-        """`x - x.mean()` would be recomputed on the renewals, and price them wrongly."""
-        for i in {0, len(table) // 2, len(table) - 1}:
-            alone = evaluate(self._spec, table.iloc[[i]], self._context).toarray()[0]
-            for j in np.flatnonzero(~np.isclose(alone, self.matrix[i], rtol=1e-8, atol=1e-10)):
-                raise DataError(
-                    f"The term {self.terms[j]!r} depends on the other rows of the table, so it "
-                    "cannot be repeated on renewals. Use center(), scale(), or a column of your own."
-                )
+    def _refuse_drift(self, rows: Any, fault: str) -> None:
+        """Fitted rows must give the same design again."""
+        table, expected = self._sample
+        again = evaluate(self._spec, table.iloc[rows], self._context).toarray()
+        for j in np.flatnonzero(
+            ~np.isclose(again, expected[rows], rtol=1e-8, atol=1e-10).all(axis=0)
+        ):
+            raise DataError(
+                f"The term {self.terms[j]!r} cannot be repeated on renewals: it {fault}"
+            )
 
     def blocks(self) -> list[tuple[str, np.ndarray, bool]]:
         """Each term of the formula: its name, its columns, and whether it is all levels."""
@@ -189,7 +214,7 @@ def _refuse_width(columns: int, subject: str) -> None:
     if columns > checks.MAX_DESIGN_COLUMNS:
         raise LimitError(
             f"{subject} needs {columns:,} design columns; the limit is "
-            f"{checks.MAX_DESIGN_COLUMNS:,}. Is a policy number, or a number stored as text, used as "
-            "a rating factor? Name identifiers with risk=, and give many-level factors to "
+            f"{checks.MAX_DESIGN_COLUMNS:,}. Is a policy number, or a number stored as text, used "
+            "as a rating factor? Name identifiers with risk=, and give many-level factors to "
             "tomberlin(cell=...)."
         )

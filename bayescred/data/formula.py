@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import copy
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -81,7 +82,8 @@ def parse(formula: str) -> Any:
         raise DataError(f"The formula {formula!r} needs one response and one '~'. {example}{hint}")
     if len(parsed.lhs) != 1 or len(parsed.lhs[0].factors) != 1:
         raise DataError(
-            f"The formula {formula!r} needs exactly one response. Write a ratio as I(loss / payroll)."
+            f"The formula {formula!r} needs exactly one response. Write a ratio as I(loss / "
+            "payroll)."
         )
     return parsed
 
@@ -137,7 +139,9 @@ def level_column(factor: Any) -> str | None:
 def user_context(parsed: Any, columns: Iterable[Any], scope: Mapping[str, Any]) -> dict[str, Any]:
     """The functions and constants that a formula borrows from the code that wrote it."""
     return {
-        name: scope[name]
+        name: copy.deepcopy(scope[name])
+        if isinstance(scope[name], list | dict | set)
+        else scope[name]
         for factor in factors_of([*parsed.lhs, *parsed.rhs])
         if factor.eval_method.value == "python"
         for name in names_in(factor)

@@ -215,7 +215,9 @@ class Portfolio:
             totals.append(
                 rows.by_risk(np.column_stack([amounts, rows.volume]) * rows.copies[:, None])
             )
-        return self.risks.equals(other.risks) and np.allclose(*totals, rtol=1e-10, atol=0)
+        return self.risks.equals(other.risks) and np.allclose(
+            totals[0], totals[1], rtol=1e-10, atol=0
+        )
 
 
 def _checked(book: Any, method: str) -> Portfolio:
@@ -235,8 +237,8 @@ def counts_of(book: Portfolio, method: str, cell: str | Sequence[str] = ()) -> E
     if _checked(book, method).weight:
         raise DataError(
             f"{method} is for claim counts, but this portfolio holds averages: it names weight="
-            f"{book.weight!r}. Use hachemeister, buhlmann_straub or regression_credibility, or name "
-            "exposure= instead."
+            f"{book.weight!r}. Use hachemeister, buhlmann_straub or regression_credibility, or "
+            "name exposure= instead."
         )
     return book._view(True, _names(cell))
 
@@ -244,9 +246,9 @@ def counts_of(book: Portfolio, method: str, cell: str | Sequence[str] = ()) -> E
 def averages_of(book: Portfolio, method: str, cell: str | Sequence[str] = ()) -> Experience:
     if _checked(book, method).exposure or book.manual_rate:
         raise DataError(
-            f"{method} is for averages, but this portfolio holds claim counts: it names exposure= or "
-            "manual_rate=. Use poisson_shared or nb_shared, or divide claims by exposure and name "
-            "the exposure as weight=."
+            f"{method} is for averages, but this portfolio holds claim counts: it names exposure= "
+            "or manual_rate=. Use poisson_shared or nb_shared, or divide claims by exposure and "
+            "name the exposure as weight=."
         )
     return book._view(False, _names(cell))
 

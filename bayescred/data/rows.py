@@ -1,6 +1,7 @@
 """Validated rows as plain arrays: what every model and estimator works from."""
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,11 +59,10 @@ class Rows:
 
     def joined(self, other: "Rows") -> "Rows":
         other = replace(other, pattern=other.pattern + len(self.design))
-        return replace(
-            self,
-            design=np.vstack([self.design, other.design]),
-            **{n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in _PER_ROW},
-        )
+        joined: dict[str, Any] = {
+            n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in _PER_ROW
+        }
+        return replace(self, design=np.vstack([self.design, other.design]), **joined)
 
     def expanded(self, copies: np.ndarray | None = None) -> "Rows":
         """With each multiplicity written out as separate risks."""
@@ -89,7 +89,7 @@ class Quote:
     new: Rows
     past: Rows
     frame: pd.DataFrame  # the user's rows, with the index that the premium table gets
-    known: np.ndarray  # for each risk code, its place in the book or -1
+    known: np.ndarray  # for each risk code, its place in the book, or -1
     amended: np.ndarray  # for each risk code, whether history= added to its past
 
     def take(self, index: np.ndarray) -> "Quote":

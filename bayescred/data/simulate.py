@@ -9,6 +9,7 @@ import pandas as pd
 from bayescred.data import checks
 from bayescred.data.formula import parse
 from bayescred.data.portfolio import ROLES, Portfolio
+from bayescred.data.renewals import quote
 from bayescred.data.rows import Rows
 
 
@@ -26,7 +27,7 @@ class _Frame:
         self.table = checks.as_frame(data).assign(**{self.response: 0})
         book = Portfolio._of(self.table, formula, dict.fromkeys(ROLES) | roles, {})
         experience = book._view(counts, tuple(cell))
-        self.rows: Rows = experience.quote(self.table, weighted=True).new
+        self.rows: Rows = quote(experience, self.table, weighted=True).new
         self.terms = experience.design.terms
         if isinstance(beta, Mapping | pd.Series):
             beta = (
@@ -117,7 +118,8 @@ def tomberlin(
     manual_rate: str | None = None,
     seed: Any = None,
 ) -> pd.DataFrame:
-    """Counts from `bayescred.tomberlin`. The sigmas are s.d.s of log effects; effects have mean 1."""
+    """Counts from `bayescred.tomberlin`. The sigmas are s.d.s of log effects; effects have mean
+    1."""
     cell = [cell] if isinstance(cell, str) else cell
     frame = _Frame(
         data, formula, beta, True, cell, risk=risk, exposure=exposure, manual_rate=manual_rate

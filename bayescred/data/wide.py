@@ -34,6 +34,10 @@ def to_long(
     volume: str | None,
 ) -> tuple[pd.DataFrame, str]:
     """The long table, indexed by (wide row, period) so that errors point at the right cell."""
+    if not isinstance(values, Mapping):
+        raise DataError(
+            "values= maps each long column to its wide ones, as in {'claims': ['n1', 'n2']}."
+        )
     if risk is None:
         risk = "risk"
         if risk in frame:

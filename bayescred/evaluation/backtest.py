@@ -94,8 +94,8 @@ def backtest(
     ----------
     methods
         By name, functions from a portfolio to a result, such as
-        `lambda book: bc.fit(bc.nb_shared(book), seed=1)`. The first is the baseline: differences are
-        from it, and lift and Gini are against its `manual` premium.
+        `lambda book: bc.fit(bc.nb_shared(book), seed=1)`. The first is the baseline: differences
+        are from it, and lift and Gini are against its `manual` premium.
     periods
         How many of the last periods to hold out, each in turn with its own refit.
     prob
@@ -117,8 +117,8 @@ def backtest(
     step = calendar.read(frame)[1]
     if len(steps := np.unique(step)) <= periods:
         raise DataError(
-            f"Column {book.period!r} has {len(steps)} periods, too few to hold out {periods} and fit on "
-            "the rest. Hold out fewer."
+            f"Column {book.period!r} has {len(steps)} periods, too few to hold out {periods} and "
+            "fit on the rest. Hold out fewer."
         )
 
     def refit(task: tuple[str, int]) -> Result:

@@ -77,17 +77,31 @@ class Comparison(Displayed):
         """By method: the mean premium, its relative change from the first method's, and the median
         width of its intervals over the first's. Below 1, a method claims more certainty."""
         width, change = self._column("upper") - self._column("lower"), self._changes.abs()
+        copies = next(iter(self._results.values()))._quote(self._new, None).new.copies
+        share = copies / copies.sum()
         columns = {
-            "mean_premium": self._column("premium").mean(),
-            "mean_change": change.mean(),
+            "mean_premium": self._column("premium").mul(share, axis=0).sum(),
+            "mean_change": change.mul(share, axis=0).sum(),
             "largest_change": change.max(),
             "interval_width": width.div(width.iloc[:, 0].to_numpy(), axis=0).median(),
         }
         return pd.DataFrame(columns)
 
+    @property
+    def _same_rows(self) -> bool:
+        fits = (r for r in self._results.values() if isinstance(r, BayesFit))
+        return len({fit._rater.experience.rows.copies.sum() for fit in fits}) < 2
+
     @cached_property
     def loo(self) -> pd.DataFrame | None:
-        """`arviz.compare` of the Bayesian results' leave-one-risk-out LOO; None if there are none."""
+        """`arviz.compare` of the Bayesian results' leave-one-risk-out LOO; None if there are
+        none."""
+        if not self._same_rows:
+            raise DataError(
+                "These formulas merge the rows of a risk's period differently, so their "
+                "likelihoods are of different observations and LOO cannot rank them. Give each "
+                "row its own period, or backtest."
+            )
         found = {name: r.loo() for name, r in self._results.items() if isinstance(r, BayesFit)}
         if len(found) > 1:
             import arviz_stats
@@ -108,10 +122,8 @@ class Comparison(Displayed):
             "Who moves most": self.movers(5),
         }
         # One LOO alone says nothing, and takes a while on a large book.
-        if (
-            sum(isinstance(r, BayesFit) for r in self._results.values()) > 1
-            and self.loo is not None
-        ):
+        several = sum(isinstance(r, BayesFit) for r in self._results.values()) > 1
+        if several and self._same_rows and self.loo is not None:
             tables["Leave-one-risk-out cross-validation"] = self.loo
         return "Comparison", {str(name): r.method for name, r in self._results.items()}, tables
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayescred.data import checks
+from bayescred.data import checks, renewals
 from bayescred.data.grouping import distinct
 from bayescred.data.portfolio import counts_of
 from bayescred.evaluation.compare import named_results
@@ -25,8 +25,8 @@ def error_measures(
     """Errors of expected against actual claims, pooled by cell, per 100 units of exposure.
 
     With f actual and g expected claims in cells of exposure n: the mean absolute error is
-    100 sum|f - g| / sum(n), the root mean square error 100 sqrt(sum((f - g)^2 / n) / sum(n)), the mean
-    error 100 sum(f - g) / sum(n), and chi-square sum((f - g)^2 / g).
+    100 sum|f - g| / sum(n), the root mean square error 100 sqrt(sum((f - g)^2 / n) / sum(n)), the
+    mean error 100 sum(f - g) / sum(n), and chi-square sum((f - g)^2 / g).
 
     Parameters
     ----------
@@ -36,18 +36,22 @@ def error_measures(
         `"size"` adds a row for each band of cell exposure, cut at `sizes`. `"prior_claims"` splits
         every cell by its risks' claims in the fitted book, and adds a row for each number.
     rescale
-        Scale the actual claims to the fitted book's overall rate first, to judge relativities alone.
+        Scale the actual claims to the fitted book's overall rate first, to judge relativities
+        alone.
     """
     checks.choice("by", by, [None, "size", "prior_claims"])
     results = named_results(results, "error_measures")
     book = next(iter(results.values())).book
     experience = counts_of(book, "error_measures", cell)
-    frame = book._frame if data is None else checks.as_frame(data)
-    if book.exposure:
-        checks.require(frame, book.exposure, "exposure")
-    actual = experience.response(frame)
-    checks.whole_counts(frame, actual, book.response)
-    quote = experience.quote(frame)
+    if data is None:
+        quote, actual = renewals.own_quote(experience), experience.rows.response
+        frame = quote.frame.assign(**({book.exposure: quote.new.volume} if book.exposure else {}))
+    else:
+        frame = checks.as_frame(data)
+        if book.exposure:
+            checks.require(frame, book.exposure, "exposure")
+        quote, actual = renewals.quote(experience, frame), experience.response(frame)
+        checks.whole_counts(frame, actual, book.response)
     new, fitted = quote.new, experience.rows
     prior = quote.past.by_risk(quote.past.response)[new.risk].astype(int)
     keys = [new.cell]
@@ -74,7 +78,12 @@ def error_measures(
         }
     out = {}
     for method, result in results.items():
-        expected = np.bincount(group, result.premiums(frame)["premium"].to_numpy() * new.copies)
+        # Without risk=, only the book's own rows can be matched to their experience.
+        unnamed = data is None and not book.risk
+        own = (
+            renewals.own_quote(result._rater.experience) if unnamed else result._quote(frame, None)
+        )
+        expected = np.bincount(group, result._price(own, 0.9)[2] * new.copies)
         for name, inside in bands.items():
             if inside.any():
                 out[name, method] = _measures(claims[inside], expected[inside], exposure[inside])

@@ -44,6 +44,7 @@ class Rater(ABC):
     experience: Experience
     title: str
     options: dict[str, Any]  # with the book, all that the constructor needs; stored in files
+    credits_risks = True  # whether a risk's own past moves its premium
     # How many leading entries of a structure set log rates. None if there is no bonus-malus scale.
     log_coefficients: int | None = None
 

@@ -163,8 +163,9 @@ class CountIntegrals:
         )
         if not np.isfinite(out).all():
             raise FloatingPointError(
-                f"The shared effect cannot be integrated at variances up to {variances.max(axis=0)}. "
-                "The fit is degenerate: check the exposures, or use a tighter prior."
+                "The shared effect cannot be integrated at variances up to "
+                f"{variances.max(axis=0)}. The fit is degenerate: check the exposures, or use a "
+                "tighter prior."
             )
         return out
 

@@ -70,7 +70,7 @@ def price(
     def entries_of(part: Histories, first: int, entries: slice) -> np.ndarray:
         own, rows = history[entries] - first, example[entries]
         design, cell = new.design[new.pattern[rows]], new.cell[rows]
-        shift = total = z = square = noise = manual_sum = 0.0
+        shift = total = z = square = noise = manual_sum = np.zeros(len(rows))
         for batch in slices(len(structures), _LANES):
             draws = structures[batch]
             rate = np.exp(model.log_rates(draws, design, cell)).T
@@ -103,9 +103,7 @@ def price(
             ends = (
                 np.quantile(np.exp(model.log_rates(structures, design, cell)), probs, axis=0) / unit
             )
-        return np.vstack(
-            [z / count + 0 * unit, total / manual_sum, sd / unit, ends, noise / count / unit**2]
-        )
+        return np.vstack([z / count, total / manual_sum, sd / unit, ends, noise / count / unit**2])
 
     size = 4096 if len(structures) == 1 or model.integrals.noise == "saturated" else 512
     size = min(

@@ -82,6 +82,7 @@ class CountLikelihood(Likelihood):
             f" with a {LAWS[effect].title} shared effect" if effect else " GLM"
         ).replace("a inv", "an inv")
         self.effect_name = "shared_effect" if effect else None
+        self.credits_risks = effect is not None
         self.terms = len(experience.design.terms)
         self.size, self.log_coefficients = self.terms + 3, self.terms
         self.active = np.array([effect is not None, noise != "poisson", noise == "saturated"])

@@ -43,6 +43,10 @@ class MomentRater(Rater):
         """The overdispersion of counts, or the within variance of averages."""
         return 0.0
 
+    def weighed(self, rows: Rows) -> Rows:
+        """The rows with the weights that the method gives them."""
+        return rows
+
     def interval(self, found: Moments, probs: np.ndarray) -> np.ndarray:
         if not self.experience.counts:
             return found.premium + special.ndtri(probs)[:, None] * np.sqrt(found.variance)
@@ -57,7 +61,7 @@ class MomentRater(Rater):
         if self.experience.counts:
             process = found.premium + noise * (found.premium**2 + found.variance)
         else:
-            process = noise / quote.new.volume
+            process = noise / self.weighed(quote.new).volume
         ends = self.interval(found, np.array([1 - prob, 1 + prob]) / 2)
         sd = np.sqrt(found.variance)
         return np.vstack([found.manual, found.credibility, found.premium, sd, ends, process])
@@ -88,13 +92,13 @@ class MomentRater(Rater):
     ) -> np.ndarray:
         noise = self.noise(structures[0])
         if not self.experience.counts:
-            return rng.normal(means, np.sqrt(noise / rows.volume))
+            return rng.normal(means, np.sqrt(noise / self.weighed(rows).volume))
         return rng.poisson(np.maximum(means, 0) * draw_effect("gamma", noise, means.shape, rng))
 
     def log_density(self, structures: np.ndarray, quote: Quote, response: np.ndarray) -> np.ndarray:
         found, noise = self.moments(structures[0], quote), self.noise(structures[0])
         if not self.experience.counts:
-            variance = found.variance + noise / quote.new.volume
+            variance = found.variance + noise / self.weighed(quote.new).volume
             return -(np.log(2 * np.pi * variance) + (response - found.premium) ** 2 / variance) / 2
         mean = np.maximum(found.premium, 0)
         spread = np.maximum(

@@ -58,7 +58,8 @@ def maximise(
     noise = 1e-13 * abs(value) + 1e-12
     for attempt in range(25):
         sizes, axes = _curvature(objective, x, gradient, step, central and attempt > 0)
-        floor = 1e-11 * np.abs(sizes).max() + 1e-12
+        # Along a flat axis, as for a level with no claims, the step is limited and not the others'.
+        floor = np.maximum(np.abs(gradient @ axes) / 2, 1e-9 * np.abs(sizes).max() + 1e-12)
         inverse = measured = (axes / np.maximum(np.abs(sizes), floor)) @ axes.T
         if sizes[0] < -1e-3:  # a saddle has no gradient along its way out
             for length in (0.1, -0.1, 0.01, -0.01):

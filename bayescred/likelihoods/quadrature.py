@@ -81,7 +81,8 @@ def pad_rows(shape: Any, work: Any) -> None:
 
 @helper
 def add_rows(kind: int, shape: Any, work: Any, table: Any, k: int) -> None:
-    """Add sum_t g_t to node k's weight. For NB, leave sum_t log(1 + alpha mu) / alpha in its spare."""
+    """Add sum_t g_t to node k's weight. For NB, leave sum_t log(1 + alpha mu) / alpha in its
+    spare."""
     n, rows, claim_rows = shape
     rate, y, level, lane = work[0], work[1], work[2], work[3]
     x, theta, out, logs = work[4][k], work[5][k], work[6][k], work[7][k]

@@ -17,7 +17,7 @@ from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
 from bayescred.data.rows import Quote, Rows, recoded
-from bayescred.errors import DataError
+from bayescred.errors import DataError, IdentifiabilityWarning, warn
 from bayescred.likelihoods.base import Estimate, Likelihood, RiskCoefficients, representative
 from bayescred.likelihoods.glm import orthonormaliser
 from bayescred.likelihoods.regression_estimate import maximum_likelihood
@@ -118,6 +118,14 @@ class RegressionLikelihood(Likelihood):
             raise DataError("MA(1) errors need to know which rows are adjacent: name period=.")
         self.book = self.white(rows)
 
+    def warn_unless_identified(self) -> None:
+        if not self.book.own_fits[2].any():
+            warn(
+                "No risk has more rows than random terms, so the within and between variances can "
+                "hardly be told apart. Name risk= and give more periods, or let fewer terms vary.",
+                IdentifiabilityWarning,
+            )
+
     def _weighed(self, rows: Rows) -> Rows:
         return rows if self.weighted else replace(rows, volume=np.ones(len(rows)))
 
@@ -126,9 +134,9 @@ class RegressionLikelihood(Likelihood):
             key = distinct([rows.risk, rows.step], len(rows))[0]
             if len(repeated := rows.source[np.bincount(key)[key] > 1]):
                 raise DataError(
-                    f"Column {self.experience.book.period!r} repeats a period within a risk, in the "
-                    f"rows at positions {checks.listed(repeated)}. MA(1) errors need one row per "
-                    "risk and period: combine them, or use independent errors."
+                    f"Column {self.experience.book.period!r} repeats a period within a risk, in "
+                    f"the rows at positions {checks.listed(repeated)}. MA(1) errors need one row "
+                    "per risk and period: combine them, or use independent errors."
                 )
         return WhiteRows.of(self._weighed(rows), self.to_random, self.ma1)
 
@@ -140,8 +148,8 @@ class RegressionLikelihood(Likelihood):
         squares = (rows.response - mean) ** 2
         if np.ptp(rows.response) == 0:
             raise DataError(
-                f"Column {self.experience.book.response!r} has the same value in every row, so there "
-                "is no variance to estimate. Check the column."
+                f"Column {self.experience.book.response!r} has the same value in every row, so "
+                "there is no variance to estimate. Check the column."
             )
         spread, unit = (
             np.average(s, weights=rows.copies) for s in (squares, squares * rows.volume)
@@ -196,7 +204,8 @@ class RegressionLikelihood(Likelihood):
         return (own - c.log_det + np.einsum("rsi,rsi->rs", c.score, c.mean)) / 2
 
     def scores(self, structures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each risk's log-likelihood and its gradient: the trace form of the estimating equations."""
+        """Each risk's log-likelihood and its gradient: the trace form of the estimating
+        equations."""
         rows, c = self.book, self.conditional(structures, self.book)
         pull = c.precision * (c.residual - np.einsum("ni,nsi->ns", rows.z, c.mean[rows.risk]))
         left = c.score - np.einsum("rsij,rsj->rsi", c.information, c.mean)

@@ -10,7 +10,6 @@ import pytensor.tensor as pt
 from bayescred.data import checks
 from bayescred.data.design import Design
 from bayescred.data.portfolio import Portfolio, averages_of
-from bayescred.errors import IdentifiabilityWarning, warn
 from bayescred.likelihoods.glm import orthonormaliser
 from bayescred.likelihoods.regression import RegressionLikelihood
 from bayescred.models import priors as prior
@@ -55,12 +54,7 @@ def hachemeister(
     experience = averages_of(book, "hachemeister")
     columns = _random_columns(experience.design, random)
     likelihood = RegressionLikelihood(experience, columns, covariance, errors)
-    if not likelihood.book.own_fits[2].any():
-        warn(
-            "No risk has more rows than random terms, so the within and between variances can "
-            "hardly be told apart. Name risk= and give more periods, or let fewer terms vary.",
-            IdentifiabilityWarning,
-        )
+    likelihood.warn_unless_identified()
     names = ["beta", "within_var", "between_sd", *["rho"] * likelihood.ma1]
     priors = checked_priors(priors, names + ["between_cov"] * (likelihood.q == 1))
     mean, spread, unit_spread = likelihood.scales

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from bayescred.data import checks
 from bayescred.likelihoods.counts import CountLikelihood
-from bayescred.likelihoods.glm import orthonormaliser
+from bayescred.likelihoods.glm import orthonormaliser, poisson_glm
 from bayescred.models.model import CredibilityModel
 
 LEVEL_SD, SLOPE_SD, BASE_SD = 1.5, 2.5, 2.5  # on the log of the rate
@@ -25,8 +25,8 @@ def replaced(
 ) -> Any:
     if not hasattr(prior, "to_pymc") or not getattr(prior, "is_frozen", False):
         raise TypeError(
-            f"The prior for {name!r} must be a PreliZ distribution with its parameters given, such as "
-            f"preliz.Gamma(2, 4); got {prior!r}."
+            f"The prior for {name!r} must be a PreliZ distribution with its parameters given, "
+            f"such as preliz.Gamma(2, 4); got {prior!r}."
         )
     low, high = prior.support
     if prior.kind != "continuous" or np.min(low) < bounds[0] or np.max(high) > bounds[1]:
@@ -35,7 +35,12 @@ def replaced(
             "family, or wrap it in preliz.Truncated."
         )
     model.prior_notes[name] = re.sub(r"\x1b\[\d+m", "", str(prior))
-    return prior.to_pymc(name, **options)
+    try:
+        return prior.to_pymc(name, **options)
+    except (AttributeError, TypeError):
+        raise ValueError(
+            f"PyMC has no {type(prior).__name__}; choose another prior for {name!r}."
+        ) from None
 
 
 def standard_deviation(model: CredibilityModel, name: str, priors: Mapping[str, Any]) -> Any:
@@ -65,6 +70,8 @@ def coefficients(
     if not terms:
         return pt.zeros(0)
     if not isinstance(chosen, Mapping):
+        if any(np.size(value) not in (1, len(terms)) for value in getattr(chosen, "params", ())):
+            raise ValueError(f"The prior for 'beta' needs one value, or one for each of {terms}.")
         return replaced(model, "beta", chosen, (-np.inf, np.inf), dims="term")
     for term in chosen:
         checks.choice("A term in priors['beta']", term, terms)
@@ -86,20 +93,33 @@ def coefficients(
 
 def rate_coefficients(model: CredibilityModel, likelihood: CountLikelihood, priors: Any) -> Any:
     note = (
-        f"Normal on log rates: s.d. {BASE_SD} around the book's mean rate, {LEVEL_SD} for each level, "
-        f"{SLOPE_SD} over each covariate's spread"
+        f"Normal on log rates: s.d. {BASE_SD} around the book's mean rate, {LEVEL_SD} for each "
+        f"level, {SLOPE_SD} over each covariate's spread"
     )
-    return coefficients(model, priors, *_rate_prior(likelihood), note)
+    mean, root = _rate_prior(likelihood)
+    if model.many_effects and len(mean):
+        # A rotation leaves the prior as it is. This one decorrelates the posterior, for NUTS.
+        design, _, exposure = likelihood.pooled
+        x = design @ root
+        root = (
+            root
+            @ np.linalg.eigh(
+                (x.T * (exposure * np.exp(design @ poisson_glm(*likelihood.pooled)))) @ x
+            )[1]
+        )
+    return coefficients(model, priors, mean, root, note)
 
 
 def _rate_prior(likelihood: CountLikelihood) -> tuple[np.ndarray, np.ndarray]:
-    """A mean and a square root of the covariance that no change of units, origin or base level
-    alters, as a prior on rates."""
+    """A mean and a square root of the covariance that no change of units, origin or a main
+    effect's base level alters, as a prior on rates."""
     design, claims, weight = likelihood.pooled
     p, share = design.shape[1], weight / weight.sum()
     if not p:
         return np.zeros(0), np.zeros((0, 0))
-    root, levels, slopes = np.zeros((p, p)), [], []
+    root = np.zeros((p, p))
+    levels: list[int] = []
+    slopes: list[int] = []
     blocks = likelihood.experience.design.blocks()
     for name, columns, all_levels in blocks:
         (levels if all_levels or name == "1" else slopes).extend(columns)

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import sparse
 
 from bayescred.data.grouping import distinct
 from bayescred.data.portfolio import Portfolio, counts_of
 from bayescred.errors import DataError, IdentifiabilityWarning, warn
 from bayescred.likelihoods.cells import CellLikelihood
+from bayescred.likelihoods.glm import poisson_glm
 from bayescred.models import priors as prior
 from bayescred.models.counts import observe_counts, shared_variance
 from bayescred.models.model import CredibilityModel, checked_priors
@@ -60,14 +62,42 @@ def tomberlin(
         model.many_effects = True
         beta = prior.rate_coefficients(model, likelihood, priors)
         sigma = prior.standard_deviation(model, "cell_sigma", priors)
-        # A cell with many claims pins its own effect, and one with few leaves it to the prior.
-        # Scaling by the conditional spread keeps both kinds free of a funnel.
-        claims = np.bincount(rows.cell, rows.response * rows.copies)
-        scale = sigma / pt.sqrt(1 + claims * sigma**2)
-        scaled = model.helper(pm.Normal("cell_scaled", 0, sigma / scale, dims="cell"))
-        log_effects = scale * scaled - sigma**2 / 2
+        log_effects = _log_cell_effects(model, likelihood, beta, sigma)
         model.report("cell_effect", pt.exp(log_effects))
         variances = [shared_variance(model, likelihood.effect, priors), 0.0, 0.0]
         model.structure = pt.concatenate([beta, log_effects, pt.stack([sigma, *variances])])
         observe_counts(model, likelihood, beta, log_effects, variances, latent)
     return model
+
+
+def _log_cell_effects(
+    model: CredibilityModel, likelihood: CellLikelihood, beta: Any, sigma: Any
+) -> Any:
+    """Normal(-sigma^2 / 2, sigma), sampled as departures from each cell's credibility estimate.
+
+    That changes coordinates and not the model. It suits thin cells as the non-centred form does,
+    and large ones as the centred form does.
+    """
+    rows = likelihood.experience.rows
+    glm = poisson_glm(*likelihood.pooled)
+    expected = np.exp(rows.design @ glm)[rows.pattern] * rows.offset * rows.copies
+    claims, total = (
+        np.bincount(rows.cell, rows.response * rows.copies),
+        np.bincount(rows.cell, expected),
+    )
+    design = (
+        sparse.csr_array((expected / total[rows.cell], (rows.cell, rows.pattern))) @ rows.design
+    )
+    observed = np.log((claims + 0.5) / (total + 0.5)) + design @ glm
+    volume = claims
+    if likelihood.individual:  # claims of one driver say less about the cell
+        stay = distinct([rows.risk, rows.cell], len(rows))[0]
+        own = np.bincount(stay, rows.response)[stay]
+        volume = claims**2 / np.maximum(
+            np.bincount(rows.cell, rows.response * own * rows.copies), 1
+        )
+    odds = volume * sigma**2
+    gap = observed + sigma**2 / 2 - (pt.dot(design, beta) if likelihood.terms else 0)
+    centre, scale = odds / (1 + odds) * gap, sigma / pt.sqrt(1 + odds)
+    scaled = model.helper(pm.Normal("cell_scaled", -centre / scale, sigma / scale, dims="cell"))
+    return centre + scale * scaled - sigma**2 / 2

@@ -25,8 +25,8 @@ from bayescred.results.result import Result
 def _bands(
     forecast: HeldOut, copies: np.ndarray, key: np.ndarray, base: np.ndarray, bands: int
 ) -> np.ndarray:
-    """Actual, premium and manual totals in bands of equal `base`, from the lowest `key` up. Tied rows
-    are shared between bands."""
+    """Actual, premium and manual totals in bands of equal `base`, from the lowest `key` up. Tied
+    rows are shared between bands."""
     checks.at_least("bands", bands, 2)
     rank, weight = np.unique(np.round(key, 10), return_inverse=True)[1], copies * forecast.volume
     base, *totals = (

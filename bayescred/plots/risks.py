@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from bayescred.data import checks
@@ -34,8 +35,9 @@ def _experience(result: Result) -> pd.DataFrame:
     weight = 1 if counts else rows.volume
     actual, expected = rows.by_risk(rows.response * weight), rows.by_risk(manual * weight)
     volume = expected if counts else rows.by_risk(rows.volume)
-    table = result.premiums().assign(volume=volume, own=actual / np.where(volume > 0, expected, 1))
-    return table[volume > 0]
+    table = result.premiums()
+    table = table if len(table) == rows.risks else table.reindex(result.book.risks)
+    return table.assign(volume=volume, own=actual / np.where(volume > 0, expected, 1))[volume > 0]
 
 
 def shrinkage(result: Result) -> Figure:
@@ -43,7 +45,7 @@ def shrinkage(result: Result) -> Figure:
     table, (figure, (ax,)) = _experience(result), panels()
     own, relativity = table["own"].to_numpy(), table["relativity"].to_numpy()
     points = cloud(ax, own, relativity, table["credibility"].to_numpy())
-    figure.colorbar(points, label="Credibility Z").solids.set_alpha(1)
+    figure.colorbar(ScalarMappable(points.norm, points.cmap), ax=ax, label="Credibility Z")
     line = np.linspace(min(own.min(), relativity.min()), max(relativity.max(), 1), 200)
     ax.plot(line, line, color=ORANGE, lw=1, ls="--", label="Full credibility")
     ax.axhline(1, color=GREY, lw=1, label="No credibility")
@@ -117,7 +119,7 @@ def trends(result: Result, risks: Sequence[Any] | None = None, *, ahead: int = 2
         frame = seen = book._frame.iloc[mine.source]
         if (
             pd.api.types.is_integer_dtype(frame[book.period])
-            and book.period not in result._rater.experience.design._levels
+            and book.period not in result._rater.experience.design.levels
         ):
             later = frame.iloc[[-1] * ahead]
             frame = pd.concat(

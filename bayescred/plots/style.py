@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,6 +11,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
+from bayescred.data.renewals import own_quote
 from bayescred.data.rows import Quote
 from bayescred.results.result import Result
 
@@ -19,7 +21,8 @@ _MOST_POINTS = 20_000
 
 
 def text(value: Any) -> str:
-    """The user's label as written: no mathematics between dollars, and never a hidden legend entry."""
+    """The user's label as written: no mathematics between dollars, and never a hidden legend
+    entry."""
     label = str(value).replace("$", r"\$")
     return f" {label}" if label.startswith("_") else label
 
@@ -62,7 +65,7 @@ def root_axis(axis: Any, top: float) -> None:
     ticks = [0]
     for value in np.outer(10 ** np.arange(9), [1, 2, 5]).ravel():
         if value <= top and value**0.5 - ticks[-1] ** 0.5 > top**0.5 / 18:
-            ticks.append(value)
+            ticks.append(int(value))
     axis.set_ticks(ticks, [f"{value:,}" for value in ticks])
     getattr(axis.axes, f"set_{axis.axis_name}lim")(-top / 2000, top * 1.1)
 
@@ -76,7 +79,8 @@ def quiet_arviz() -> Iterator[None]:
 
 
 def cloud(ax: Any, x: np.ndarray, y: np.ndarray, colour: Any = BLUE) -> Any:
-    """Points that shrink and fade as they multiply. A large book is thinned, keeping its extremes."""
+    """Points that shrink and fade as they multiply. A large book is thinned, keeping its
+    extremes."""
     shown = np.arange(len(x))
     if len(x) > _MOST_POINTS:
         ends = [np.argsort(v)[np.r_[:100, -100:0]] for v in (x, y)]
@@ -94,6 +98,7 @@ def cloud(ax: Any, x: np.ndarray, y: np.ndarray, colour: Any = BLUE) -> Any:
 
 def book_quote(result: Result) -> Quote:
     """The book's own rows, as if their risks had no past."""
-    rows = result._rater.experience.rows
-    frame, unknown = result.book._frame.iloc[rows.source], np.full(rows.risks, -1)
-    return Quote(rows, rows.take(slice(0)).compact(), frame, unknown, unknown >= 0)
+    quote = own_quote(result._rater.experience)
+    return replace(
+        quote, past=quote.past.take(slice(0)).compact(), known=np.full(len(quote.known), -1)
+    )

@@ -42,7 +42,8 @@ def _to_json(value: Any) -> Any:
         if isinstance(value, kind):
             return {tag: write(value)}
     raise FileFormatError(
-        f"A label of type {type(value).__name__} cannot be saved. Convert its column to text, and refit."
+        f"A label of type {type(value).__name__} cannot be saved. Convert its column to text, and "
+        "refit."
     )
 
 
@@ -55,6 +56,7 @@ def _from_json(value: Any) -> Any:
 
 def _encode(values: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
     dtype = values.dtype
+    about: dict[str, Any]
     if isinstance(dtype, np.dtype) and dtype.kind in "iufb":
         return values.to_numpy({"b": np.int8, "f": float}.get(dtype.kind)), {"dtype": dtype.name}
     if isinstance(dtype, pd.CategoricalDtype):

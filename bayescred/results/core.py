@@ -1,5 +1,6 @@
 """What every result holds, and the premiums and predictions that follow from it."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -8,21 +9,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescred.data import checks
+from bayescred.data import checks, renewals
 from bayescred.data.portfolio import Portfolio
 from bayescred.data.rows import Quote
+from bayescred.errors import DataWarning, warn
 from bayescred.likelihoods.base import Rater
 
 COLUMNS = ["manual", "credibility", "relativity", "premium", "premium_sd", "lower", "upper"]
 
 
-def premium_table(
-    priced: np.ndarray, index: pd.Index, relativity: np.ndarray | None = None
-) -> pd.DataFrame:
+def premium_table(priced: np.ndarray, index: pd.Index) -> pd.DataFrame:
     manual, credibility, premium, *uncertainty, _ = priced
-    if relativity is None:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            relativity = premium / manual
+    with np.errstate(divide="ignore", invalid="ignore"):
+        relativity = premium / manual
     return pd.DataFrame(
         dict(zip(COLUMNS, [manual, credibility, relativity, premium, *uncertainty])), index
     )
@@ -39,10 +38,19 @@ class Core:
 
     def next_period(self) -> pd.DataFrame:
         """The rows that `premiums()` prices by default, to edit and pass back as `new`."""
-        return self._rater.experience.next_period()
+        with warnings.catch_warnings():  # editing these rows is the remedy for stale factors
+            warnings.filterwarnings("ignore", "Column .* depends on the period alone")
+            return renewals.next_period(self._rater.experience)[0]
 
     def _quote(self, new: Any, history: Any, weighted: bool = False) -> Quote:
-        return self._rater.experience.quote(new, history, weighted=weighted)
+        if new is not None and not self.book.risk and self._rater.credits_risks:
+            warn(
+                "The book names no risk=, so these rows cannot be matched to its experience and "
+                "are priced as new risks. Name risk=, or price the book's own rows by leaving "
+                "`new` out.",
+                DataWarning,
+            )
+        return renewals.quote(self._rater.experience, new, history, weighted=weighted)
 
     def _price(self, quote: Quote, prob: float) -> np.ndarray:
         checks.probability("prob", prob)

@@ -93,7 +93,8 @@ class Result(Tariff, Tables, Displayed):
 
     @cached_property
     def _scalars(self) -> list[tuple[str, str, tuple[int, ...]]]:
-        """Every single parameter: its row label, its name and its position. Variances come first."""
+        """Every single parameter: its row label, its name and its position. Variances come
+        first."""
         out = []
         for name, value in sorted(self._estimates.items(), key=lambda item: item[1].ndim == 1):
             labels = self._labels(name)
@@ -145,7 +146,8 @@ class Result(Tariff, Tables, Displayed):
         return self.method, self._description(), {"Parameters, with 90% intervals": self.summary()}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file, which `bayescred.load` and ArviZ open. It holds the policy data."""
+        """Write one netCDF file, which `bayescred.load` and ArviZ open. It holds the policy
+        data."""
         storage.save_fit(
             path, type(self).__name__, self._rater, self._structures, self._facts, self.idata
         )

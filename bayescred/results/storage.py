@@ -77,9 +77,9 @@ def write(
 def refuse_unsafe_formula(book: Portfolio) -> None:
     if part := unsafe_part(book.formula, book._columns):
         raise FileFormatError(
-            f"The formula cannot be saved: {part!r} is more than columns, numbers, arithmetic and the "
-            "standard transforms, and opening a file must never run code. Compute it as a column of "
-            "the table (or write its constants into the formula), and refit."
+            f"The formula cannot be saved: {part!r} is more than columns, numbers, arithmetic and "
+            "the standard transforms, and opening a file must never run code. Compute it as a "
+            "column of the table (or write its constants into the formula), and refit."
         )
 
 

@@ -18,7 +18,7 @@ from bayescred.results.draws import tree
 
 def _whole_numbers(name: str, values: int | Iterable[int], first: int) -> np.ndarray:
     listed = list(range(first, values + 1) if isinstance(values, int | np.integer) else values)
-    for value in listed or [None]:
+    for value in listed or [-1]:
         checks.at_least(name, value, first)
     return np.array(listed)
 

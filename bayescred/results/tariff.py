@@ -1,6 +1,6 @@
 """From technical premiums to a tariff: balance, caps, money, loadings and the book's total."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,12 @@ import pandas as pd
 from scipy import optimize
 
 from bayescred.data import checks
+from bayescred.data.grouping import distinct
 from bayescred.data.rows import Quote
 from bayescred.errors import DataError
 from bayescred.results.core import COLUMNS, Core
 from bayescred.results.display import Displayed, number
+from bayescred.results.severity import Severity
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,27 +109,10 @@ class Tariff(Core):
         """How much of the book's total one unit of each row's response makes."""
         return quote.new.copies * (1 if self._rater.experience.counts else quote.new.volume)
 
-    def _severity(self, severity: Any, quote: Quote) -> np.ndarray:
-        if severity is None:
-            return np.ones(len(quote.new))
-        if not self._rater.experience.counts:
+    def _severity(self, severity: Any, quote: Quote, history: Any) -> Severity:
+        if severity is not None and not self._rater.experience.counts:
             raise DataError("severity= turns claim counts into money; this result is for averages.")
-        if isinstance(severity, Core):
-            if severity._rater.experience.counts:
-                raise DataError(
-                    "severity= needs a result for average claim amounts, not for counts."
-                )
-            frame, name = severity.premiums(quote.frame), "premium"
-        elif isinstance(severity, str):
-            checks.require(quote.frame, severity, "severity")
-            frame, name = quote.frame, severity
-        elif np.ndim(severity) == 0:
-            frame, name = pd.DataFrame({"severity": severity}, quote.frame.index), "severity"
-        else:
-            raise TypeError(
-                "severity= is a number, the name of a column, or a result for averages."
-            )
-        return checks.volumes(frame, name, "severity")
+        return Severity(severity, quote.frame, history)
 
     def money_premiums(
         self, severity: Any, new: Any = None, *, history: Any = None, prob: float = 0.9
@@ -139,27 +124,18 @@ class Tariff(Core):
         comes from 4,000 seeded draws.
         """
         quote = self._quote(new, history)
-        table, cost = self._table(quote, prob), self._severity(severity, quote)
-        money = table.assign(
-            **{c: table[c] * cost for c in ("manual", *COLUMNS[3:])}, severity=cost
-        )
-        if not isinstance(severity, Core):
-            return money
-        their_quote = severity._quote(quote.frame, None)
-        theirs = severity._table(their_quote, prob).to_numpy()
-        manual, _, relativity, _, sd = theirs.T[:5]
-        ends = np.empty((2, len(table)))
-        for rows, frequency in self._blocks(quote, 4000, 0, observed=False):
-            for own, costs in severity._blocks(their_quote.take(rows), 4000, 1, observed=False):
-                probs = [(1 - prob) / 2, (1 + prob) / 2]
-                ends[:, rows[own]] = np.quantile(frequency[:, own] * costs, probs, axis=0)
+        table, cost = self._table(quote, prob), self._severity(severity, quote, history)
+        money = table.assign(**{c: table[c] * cost.mean for c in COLUMNS[3:]}, severity=cost.mean)
+        if cost.sd.any():
+            rng, probs = np.random.default_rng(0), [(1 - prob) / 2, (1 + prob) / 2]
+            for rows, frequency in self._blocks(quote, 4000, rng, observed=False):
+                ends = np.quantile(frequency * cost.draw(rows, 4000, rng), probs, axis=0)
+                money.iloc[rows, 5:7] = ends.T
         second_moment = table["premium"] ** 2 + table["premium_sd"] ** 2
         return money.assign(
-            manual=table["manual"] * manual,
-            relativity=table["relativity"] * relativity,
-            premium_sd=np.sqrt(money["premium_sd"] ** 2 + second_moment * sd**2),
-            lower=ends[0],
-            upper=ends[1],
+            manual=table["manual"] * cost.manual,
+            relativity=table["relativity"] * cost.relativity,
+            premium_sd=np.sqrt(money["premium_sd"] ** 2 + second_moment * cost.sd**2),
         )
 
     def loaded_premiums(
@@ -193,16 +169,19 @@ class Tariff(Core):
         if not 0 <= loading < np.inf:
             raise ValueError(f"loading must be zero or more; got {loading!r}.")
         quote = self._quote(new, history, weighted=principle != "expected_value")
-        cost, priced = self._severity(severity, quote), self._price(quote, 0.9)
+        cost, priced = self._severity(severity, quote, history), self._price(quote, 0.9)
         self._check_cv(severity_cv)
-        mean = cost * priced[2]
-        variance = cost**2 * (priced[6] + priced[3] ** 2 + severity_cv**2 * priced[2])
+        mean, spread = (
+            cost.mean * priced[2],
+            priced[6] + priced[3] ** 2 + severity_cv**2 * priced[2],
+        )
+        variance = (cost.mean**2 + cost.sd**2) * spread + (cost.sd * priced[2]) ** 2
         if principle == "quantile":
             checks.probability("loading", loading)
             rng = np.random.default_rng(seed)
 
             def quantile(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-                amounts = cost[rows] * _claim_sums(values, severity_cv, rng)
+                amounts = cost.draw(rows, draws, rng) * _claim_sums(values, severity_cv, rng)
                 return np.quantile(amounts, loading, axis=0, method="inverted_cdf")
 
             margin = self._by_row(quantile, quote, draws, rng) - mean
@@ -236,14 +215,31 @@ class Tariff(Core):
         are multiplied by their weights, and a multiplicity counts as that many independent risks.
         `severity` and `severity_cv` are as in `loaded_premiums`.
         """
-        quote = self._quote(new, history, weighted=True).expanded()
+        quote = self._quote(new, history, weighted=True)
+        quote = self._merged(quote, severity).expanded()
         self._check_cv(severity_cv)
-        amounts = self._severity(severity, quote) * self._amounts(quote)
-        rng = np.random.default_rng(seed)
-        blocks = self._blocks(quote, draws, rng)
-        return BookTotal(
-            np.sum([_claim_sums(v, severity_cv, rng) @ amounts[r] for r, v in blocks], axis=0)
+        cost, amounts = self._severity(severity, quote, history), self._amounts(quote)
+        rng, total = np.random.default_rng(seed), np.zeros(draws)
+        for rows, values in self._blocks(quote, draws, rng):
+            total += (
+                _claim_sums(values, severity_cv, rng) * cost.draw(rows, draws, rng)
+            ) @ amounts[rows]
+        return BookTotal(total)
+
+    def _merged(self, quote: Quote, severity: Any) -> Quote:
+        """As in the fit: the pieces of one period are one row, and share its overdispersion."""
+        new, frame, period = quote.new, quote.frame, self.book.period
+        if not (self._rater.experience.counts and period in frame):
+            return quote
+        columns = (
+            [period, *severity.book._variables]
+            if isinstance(severity, Core)
+            else [period, severity]
         )
+        keys = [pd.factorize(frame[c])[0] for c in columns if isinstance(c, str) and c in frame]
+        group, first = distinct([new.risk, new.pattern, new.cell, new.manual_rate, *keys], len(new))
+        merged = replace(new.take(first), volume=np.bincount(group, new.volume))
+        return replace(quote, new=merged, frame=frame.iloc[first])
 
 
 def _claim_sums(counts: np.ndarray, cv: float, rng: np.random.Generator) -> np.ndarray:
