@@ -28,11 +28,16 @@ from bayescred.results.result import Result
 from bayescred.results.storage import atomic, writable
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
-h1 { margin-bottom: 0 } h2 { margin-top: 2.2rem; border-bottom: 2px solid #1f5fa8 } h3 { margin-bottom: .3rem }
-table { border-collapse: collapse; font-size: 13.5px; font-variant-numeric: tabular-nums; margin: .6rem 0 }
-th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e3e3e3; vertical-align: top }
-tbody th { text-align: left; font-weight: 500 } .table { overflow-x: auto } .facts b { white-space: nowrap }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 60rem;
+  margin: 2rem auto; padding: 0 1rem }
+h1 { margin-bottom: 0 } h3 { margin-bottom: .3rem }
+h2 { margin-top: 2.2rem; border-bottom: 2px solid #1f5fa8 }
+table { border-collapse: collapse; font-size: 13.5px; font-variant-numeric: tabular-nums;
+  margin: .6rem 0 }
+th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e3e3e3;
+  vertical-align: top }
+tbody th { text-align: left; font-weight: 500 } .table { overflow-x: auto }
+.facts b { white-space: nowrap }
 img { max-width: 100%; display: block; margin: 1rem 0 }
 .warning { background: #fff4e0; border-left: 4px solid #d9730d; padding: .5rem .8rem }
 @media print { h2, h3 { break-after: avoid } img, tr { break-inside: avoid } }
@@ -192,7 +197,8 @@ def _versions(result: Result) -> Iterator[str]:
         {
             "Seed": str(result.seed),
             "Fitted with": f"bayescred {fitted}",
-            "Report written": f"{datetime.date.today()}, by bayescred {__version__} on Python {platform.python_version()}",
+            "Report written": f"{datetime.date.today()}, by bayescred {__version__}",
+            "Python": platform.python_version(),
             "Libraries": ", ".join(f"{name} {metadata.version(name)}" for name in libraries),
         }
     )
@@ -232,8 +238,10 @@ def report(
         [*result.notes, *(note for note in raised if html.escape(note) not in body)]
     )
     page = f"""<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 {_say(title, "title")}<style>{_STYLE}</style></head><body>
 {_say(title, "h1")}{_say(result.method)}
 {"".join(_say(note, 'p class="warning"') for note in notes)}

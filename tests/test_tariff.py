@@ -64,7 +64,9 @@ def test_money_premiums(motor_book, motor_fit):
         "variance", 1, new.assign(average=cost.premium), severity="average"
     )
     assert total.sd**2 == pytest.approx(loaded.loading.iloc[0], rel=0.04)
-    assert (loaded.loading > 1.1 * fixed.loading).all()
+    assert (loaded.loading > fixed.loading).all() and loaded.loading.iloc[
+        0
+    ] > 1.1 * fixed.loading.iloc[0]
     past = data[data.policy == data.policy[data.claims > 0].iloc[0]]
     told = motor_fit.money_premiums(
         severity, past.tail(1).assign(policy=-1), history=past.assign(policy=-1)

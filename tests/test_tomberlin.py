@@ -174,7 +174,7 @@ def test_manual_rates_movers_and_unseen_cells():
 
 
 def test_the_em_is_a_fixed_point_of_the_papers_step_on_the_full_matrix():
-    data = records(60, cell_sigma=0.8)
+    data = records(60).assign(n=lambda d: d.n + 3 * (d.h == "q"))
     data.loc[(data.t == 3) & (data.risk < 15), "h"] = "p"
     result = tomberlin_em(bc.tomberlin(bc.Portfolio(data, "n ~ g", **COUNTS), ["g", "h"]))
     x = np.hstack(

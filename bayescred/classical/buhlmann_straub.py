@@ -33,7 +33,8 @@ def buhlmann_straub(
     Examples
     --------
     >>> import bayescred as bc
-    >>> book = bc.Portfolio(bc.datasets.hachemeister(), "severity ~ 1", risk="state", weight="claims")
+    >>> book = bc.Portfolio(bc.datasets.hachemeister(), "severity ~ 1",
+    ...                     risk="state", weight="claims")
     >>> bc.classical.buhlmann_straub(book).premiums()["premium"].round(1).tolist()
     [2055.2, 1523.7, 1793.4, 1443.0, 1603.3]
     """

@@ -161,8 +161,8 @@ def nb_score_test(
     found = _test(nb_score, counts_of(book, "nb_score_test"), bootstrap, seed, client)
     return TestResult(
         name="Negative binomial score test",
-        null="Claims are independent, perhaps overdispersed, with no effect shared by a risk's periods.",
-        conclusion="Rejected at the 5% level: a risk's past predicts its future, so experience rating is justified."
+        null="Claims are independent, perhaps overdispersed: a risk's periods share no effect.",
+        conclusion="Rejected at the 5% level: experience rating is justified."
         if found["pvalue"] < 0.05
         else "Not rejected at the 5% level: no evidence for experience rating.",
         **found,

@@ -46,7 +46,7 @@ class Portfolio:
     >>> import bayescred as bc
     >>> bc.Portfolio(bc.datasets.hachemeister(), "severity ~ quarter",
     ...              risk="state", period="quarter", weight="claims")
-    Portfolio('severity ~ quarter', 5 risks, 60 rows, risk='state', period='quarter', weight='claims')
+    Portfolio('severity ~ quarter', 5 risks, 60 rows, risk='state', ...)
     """
 
     formula: str
@@ -170,7 +170,8 @@ class Portfolio:
 
     def __repr__(self) -> str:
         roles = "".join(f", {role}={name!r}" for role, name in self._roles.items() if name)
-        return f"Portfolio({self.formula!r}, {len(self.risks):,} risks, {len(self._frame):,} rows{roles})"
+        size = f"{len(self.risks):,} risks, {len(self._frame):,} rows"
+        return f"Portfolio({self.formula!r}, {size}{roles})"
 
     @property
     def data(self) -> pd.DataFrame:

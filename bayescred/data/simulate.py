@@ -99,7 +99,7 @@ def poisson_shared(
     Examples
     --------
     >>> rows = pd.DataFrame({"policy": [1, 1, 2, 2]})
-    >>> poisson_shared(rows, "claims ~ 1", beta=[0.0], shared_var=0.5, risk="policy").columns.tolist()
+    >>> list(poisson_shared(rows, "claims ~ 1", beta=[0.0], shared_var=0.5, risk="policy"))
     ['policy', 'claims', 'true_mean']
     """
     return nb_shared(data, formula, overdispersion=0.0, effect=effect, **arguments)

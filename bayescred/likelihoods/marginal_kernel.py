@@ -14,7 +14,7 @@ LANES = 128
 def _load(kind: int, book: Any, first: int, n: int, rate: Any, work: Any) -> tuple[int, int, int]:
     start, pattern, offset, claims, level = book
     lane = work[3]
-    rows = claim_rows = 0
+    rows = claim_rows = q.ZERO
     for i in range(n):
         rows = max(rows, start[first + i + 1] - start[first + i])
     for i in range(n):
@@ -27,7 +27,7 @@ def _load(kind: int, book: Any, first: int, n: int, rate: Any, work: Any) -> tup
             )
             claim_rows = max(claim_rows, t + 1) if claims[r] > 0 else claim_rows
         for t in range(length, rows):  # a row with no mean and no claims changes nothing
-            q.place_row(kind, work, t, i, 1e-300, 0.0, 0)
+            q.place_row(kind, work, t, i, 1e-300, 0.0, q.ZERO)
     return n, rows, claim_rows
 
 

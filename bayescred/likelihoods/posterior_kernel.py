@@ -105,7 +105,7 @@ def posterior(
         for i in range(n):
             lane[j, i] = parameters[j, i]
     for h in range(len(start) - 1):
-        rows, claim_rows = start[h + 1] - start[h], 0
+        rows, claim_rows = start[h + 1] - start[h], q.ZERO
         for i in range(n):
             lane[q.CLAIMS, i] = lane[q.EXPECTED, i] = 0.0
         for t in range(rows):
@@ -134,7 +134,7 @@ def posterior(
         for entry in range(users[h], users[h + 1]):
             for j in range(out.shape[2]):
                 if task == QUANTILES:
-                    lanes, shift, prob = (0, n), given[entry], probs[j]
+                    lanes, shift, prob = (q.ZERO, n), given[entry], probs[j]
                 else:
                     lanes, shift, prob = (j, j + 1), nothing, given[entry, j]
                 out[0, entry, j] = _quantile(lanes, nodes, work, shift, prob)

@@ -21,6 +21,7 @@ from bayescred.likelihoods.vector_math import exp, helper, inline, log1p
 
 POISSON, NEGATIVE_BINOMIAL, TABULATED = range(3)
 NODES = 1024
+ZERO = np.int64(0)  # a literal 0 would make Numba compile every callee a second time
 TABLE_START, TABLE_STEP = -25.0, 0.1
 
 # Rows of the lane array. log p(x) = C0 + C1 x + C2 x^2 + C3 (e^x - 1 - x) + C4 (e^-x - 1 + x),
@@ -203,7 +204,7 @@ def integrate(kind: int, shape: Any, work: Any, table: Any, accuracy: Any) -> tu
             lane[A, i] = exp(step[i])
         for i in range(n):
             theta[centre - 1, i] = exp(lane[MODE, i] - step[i])
-        k, direction = centre, 1
+        k, direction = centre, ZERO + 1
         while True:
             _weigh(kind, shape, work, table, k, k - direction)
             weight, sign = w[k], 1.0 - 2.0 * (k % 2)

@@ -1,0 +1,1 @@
+"""Speed, calibration and the papers' studies. Run `python -m benchmarks --help`."""

@@ -1,0 +1,192 @@
+"""One timed job per process, so that memory and caches are its own. Prints a line of JSON."""
+
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayescred as bc
+from benchmarks import common
+
+MODELS: dict[str, Callable[..., Any]] = {
+    "poisson_shared": lambda book, latent=False: bc.poisson_shared(
+        book, "lognormal" if latent else "gamma", latent=latent
+    ),
+    "poisson_shared, log-normal": lambda book: bc.poisson_shared(book, "lognormal"),
+    "nb_shared": lambda book, latent=False: bc.nb_shared(book, latent=latent),
+    "nb_saturated": lambda book, latent=False: bc.nb_saturated(book, latent=latent),
+    "tomberlin III": lambda book, latent=False: bc.tomberlin(
+        book, ["age_band", "area"], latent=latent
+    ),
+}
+
+
+def _described(summary: pd.DataFrame, seconds: float) -> dict[str, Any]:
+    return {
+        "seconds": seconds,
+        "ess": summary.ess_bulk.min(),
+        "r_hat": summary.r_hat.max(),
+        "mean": summary.estimate.to_dict(),
+        "sd": summary.sd.to_dict(),
+        "mcse": (summary.sd / summary.ess_bulk**0.5).to_dict(),
+    }
+
+
+def full_bayes(name: str, model: str, repeats: int, options: dict[str, Any]) -> dict[str, Any]:
+    """From the frame to premiums with intervals: the run of median time."""
+    data, formula, roles = common.table_of(name)
+    warm = bc.nb_shared(common.book_of("300"))
+    common.quick_fit(warm, 0).premiums()
+    runs = []
+    for seed in range(repeats):
+        began = time.perf_counter()
+        built = MODELS[model](bc.Portfolio(data, formula, **roles))
+        sampling = time.perf_counter()
+        fit = bc.fit(built, seed=seed, progressbar=False, **options)
+        sampled = time.perf_counter()
+        premiums = fit.premiums()
+        runs.append(
+            _described(fit.summary(), sampled - sampling) | {"total": time.perf_counter() - began}
+        )
+    peak = _peak_gib()
+    # The exact answer of a large book is close to the maximum of its likelihood.
+    gap = np.nan
+    if model != "tomberlin III":
+        gap = (
+            (premiums.premium / bc.classical.empirical_bayes(built).premiums().premium - 1)
+            .abs()
+            .mean()
+        )
+    return sorted(runs, key=lambda run: run["total"])[repeats // 2] | {
+        "gap": gap,
+        "sampler": fit.sampler,
+        "gib": peak,
+    }
+
+
+def _nutpie(model: Any, names: list[str], limit: float) -> dict[str, Any]:
+    """nutpie's defaults, a chain per core, stopped at `limit`. Compiling is not timed."""
+    import arviz as az
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(model, var_names=names)
+    began = time.perf_counter()
+    sampler = nutpie.sample(
+        compiled,
+        chains=common.cores(),
+        cores=common.cores(),
+        seed=1,
+        progress_bar=False,
+        blocking=False,
+        save_warmup=False,
+    )
+    try:
+        trace = sampler.wait(timeout=limit)
+    except TimeoutError:
+        trace = sampler.abort()
+    seconds = time.perf_counter() - began
+    draws = trace.posterior.to_dataset()[names].dropna("draw")
+    if draws.sizes["draw"] < 20:
+        return {"seconds": seconds, "draws": draws.sizes["draw"]}
+    summary = az.summary(draws, round_to="none").rename(columns={"mean": "estimate"})
+    return _described(summary, seconds) | {"draws": draws.sizes["draw"]}
+
+
+def latent(name: str, model: str, limit: float) -> dict[str, Any]:
+    built = MODELS[model](common.book_of(name), latent=True)
+    return _nutpie(
+        built, list(built.likelihood.parameters(np.ones((1, built.likelihood.size)))), limit
+    )
+
+
+def bambi(name: str, limit: float) -> dict[str, Any]:
+    import bambi
+
+    formula = "claims ~ age_band + area + log(mileage) + offset(log(exposure)) + (1 | policy)"
+    model = bambi.Model(formula, common.table_of(name)[0], family="poisson")
+    model.build()
+    built = model.backend.model
+    return _nutpie(built, [v.name for v in built.free_RVs if not v.name.endswith("_offset")], limit)
+
+
+def _median_time(job: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        found = job()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times)), found
+
+
+def empirical_bayes(name: str) -> dict[str, Any]:
+    data, formula, roles = common.table_of(name)
+    seconds, result = _median_time(
+        lambda: bc.classical.empirical_bayes(bc.nb_shared(bc.Portfolio(data, formula, **roles)))
+    )
+    return {
+        "seconds": seconds,
+        "converged": result.converged,
+        "overdispersion": result.params["overdispersion"],
+    }
+
+
+def trends(risks: int) -> pd.DataFrame:
+    rows = pd.DataFrame(
+        {"risk": np.repeat(np.arange(risks), 10), "t": np.tile(np.arange(1, 11), risks)}
+    )
+    rows["w"] = np.random.default_rng(0).uniform(5, 100, len(rows))
+    truth = {"beta": [100, 5], "between_cov": [[100, 5], [5, 4]], "within_var": 4000}
+    return bc.simulate.hachemeister(rows, "y ~ t", risk="risk", weight="w", seed=1, **truth)
+
+
+def averages(risks: int, method: str, repeats: int) -> dict[str, Any]:
+    data = trends(risks)
+
+    def priced() -> Any:
+        book = bc.Portfolio(
+            data, "y ~ 1" if method == "unbiased" else "y ~ t", risk="risk", period="t", weight="w"
+        )
+        estimator = (
+            bc.classical.buhlmann_straub
+            if method == "unbiased"
+            else bc.classical.regression_credibility
+        )
+        result = estimator(book, method)
+        return result.converged, result.premiums().premium.iloc[0]
+
+    seconds, (converged, first) = _median_time(priced, repeats)
+    return {"seconds": seconds, "converged": converged, "first": first}
+
+
+def drivers(times: int) -> dict[str, Any]:
+    model = bc.tomberlin(common.californian_drivers(times, 1), common.CELL)
+    seconds, fit = _median_time(lambda: bc.fit(model, seed=1, progressbar=False), 1)
+    intervals = {
+        name: "{:.4f} ({:.4f} to {:.4f})".format(
+            *np.quantile(fit.idata.posterior[name] ** 2, [0.5, 0.05, 0.95])
+        )
+        for name in ("cell_sigma", "shared_sigma")
+    }
+    return {
+        "seconds": seconds,
+        "patterns": sum(map(len, model.likelihood.parts)),
+        **fit.diagnostics,
+        **intervals,
+    }
+
+
+def _peak_gib() -> float:
+    if sys.platform == "linux":  # ru_maxrss there would include the parent's peak
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+
+
+if __name__ == "__main__":
+    found = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
+    print(json.dumps({"gib": _peak_gib()} | found, default=float))

@@ -1,0 +1,271 @@
+"""Speed and memory, as ratios to peers that are measured in the same run on the same cores."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import common, jobs
+
+BOOK = "10000"
+
+
+def _python(*args: str, **environment: str) -> dict[str, Any]:
+    run = subprocess.run(
+        [sys.executable, "-m", *args], env=os.environ | environment, capture_output=True, text=True
+    )
+    if run.returncode:
+        raise RuntimeError(run.stderr)
+    return json.loads(run.stdout.splitlines()[-1])
+
+
+def _job(name: str, *args: Any) -> dict[str, Any]:
+    found = _python("benchmarks.jobs", name, json.dumps(args))
+    print(name, args, {k: v for k, v in found.items() if not isinstance(v, dict)}, file=sys.stderr)
+    return found
+
+
+@cache
+def _ours(book: str, model: str) -> dict[str, Any]:
+    slow = model in ("nb_saturated", "tomberlin III") or book == "French"
+    return _job(
+        "full_bayes",
+        book,
+        model,
+        1 if slow else 3,
+        {"chains": 2} if model == "tomberlin III" else {},
+    )
+
+
+def _r(job: str, data: pd.DataFrame, formula: str = "", limit: float = 120) -> tuple[Any, float]:
+    """Seconds and a check value, or the reason that there are none."""
+    if not shutil.which("Rscript"):
+        return "R is not installed", np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "data.csv", index=False)
+        command = [
+            "Rscript",
+            str(Path(__file__).with_name("peers.R")),
+            job,
+            str(path),
+            formula,
+            str(common.cores()),
+        ]
+        try:
+            run = subprocess.run(command, capture_output=True, text=True, timeout=limit)
+        except subprocess.TimeoutExpired:
+            return f"unfinished at {limit:g} s", np.nan
+    if run.returncode == 3:
+        return "the R package is not installed", np.nan
+    run.check_returncode()
+    seconds, check = map(float, run.stdout.split()[-2:])
+    return seconds, check
+
+
+def _ratio(theirs: Any, ours: float) -> float:
+    return theirs / ours if isinstance(theirs, float) else np.nan
+
+
+def _against(ours: dict[str, Any], theirs: dict[str, Any], same_model: bool) -> dict[str, Any]:
+    rate = ours["ess"] / ours["seconds"]
+    row = {
+        "Our ESS/s": rate,
+        "Our R-hat": f"{ours['r_hat']:.3f}",
+        "Their seconds": theirs["seconds"],
+        "Their draws per chain": theirs["draws"],
+    }
+    if "ess" not in theirs:
+        return row
+    their_rate = theirs["ess"] / theirs["seconds"]
+    row |= {
+        "Their ESS/s": their_rate,
+        "Their R-hat": f"{theirs['r_hat']:.3f}",
+        "Ratio": rate / their_rate,
+    }
+    if same_model:
+        gaps = [
+            abs(ours["mean"][k] - mean) / np.hypot(ours["mcse"][k], theirs["mcse"][k])
+            for k, mean in theirs["mean"].items()
+            if k in ours["mean"]
+        ]
+        row["Largest gap in means, in MC errors"] = max(gaps)
+    return row
+
+
+def sampling_efficiency(effort: float) -> pd.DataFrame:
+    rows = {}
+    books = [
+        (BOOK, "nb_shared", 200, 420),
+        (BOOK, "poisson_shared", 300, 200),
+        (BOOK, "nb_saturated", 20, 200),
+        (BOOK, "tomberlin III", 20, 200),
+    ]
+    for book, model, target, limit in books + [("LGPIF", "nb_shared", "", 60)] * common.have_data():
+        theirs, label = (
+            _job("latent", book, model, limit * effort),
+            f"{'simulated' if book == BOOK else book}: {model}",
+        )
+        rows[label] = {"Target": target} | _against(
+            _ours(book, model), theirs, model != "poisson_shared"
+        )
+        if model == "poisson_shared":
+            rows[f"{label}, log-normal"] = {"Target": ""} | _against(
+                _ours(book, f"{model}, log-normal"), theirs, True
+            )
+    label = "simulated: poisson_shared, log-normal, against Bambi"
+    if find_spec("bambi"):
+        rows[label] = {"Target": ""} | _against(
+            _ours(BOOK, "poisson_shared, log-normal"), _job("bambi", BOOK, 150 * effort), False
+        )
+    else:
+        rows[f"{label} (not installed)"] = {}
+    return pd.DataFrame(rows.values(), pd.Index(rows, name="Book and model"))
+
+
+def against_r(effort: float) -> pd.DataFrame:
+    rows = []
+
+    def add(ours: str, seconds: float, peer: str, theirs: Any, target: str, check: str) -> None:
+        rows.append(
+            {
+                "Ours": ours,
+                "Seconds": seconds,
+                "Peer": peer,
+                "Its seconds": theirs,
+                "Times faster": _ratio(theirs, seconds),
+                "Target": target,
+                "Check": check,
+            }
+        )
+
+    for book in [BOOK] + ["LGPIF"] * common.have_data():
+        data, formula, roles = common.table_of(book)
+        formula += f" + (1 | {roles['risk']})" + " + offset(log(exposure))" * (book == BOOK)
+        seconds, alpha = _r("glmmTMB", data, formula, 300 * effort)
+        name, bayes, plug_in = (
+            "simulated" if book == BOOK else book,
+            _ours(book, "nb_shared"),
+            _job("empirical_bayes", book),
+        )
+        add(
+            f"{name}: `nb_shared`, frame to premiums",
+            bayes["total"],
+            "glmmTMB, fit alone",
+            seconds,
+            "4" * (book == BOOK),
+            f"R-hat {bayes['r_hat']:.3f}",
+        )
+        add(
+            f"{name}: `empirical_bayes`, from the frame",
+            plug_in["seconds"],
+            "glmmTMB",
+            seconds,
+            "30" * (book == BOOK),
+            f"overdispersion {plug_in['overdispersion']:.3f}, its {alpha:.3f}",
+        )
+        if book == BOOK:
+            (seconds, sigma), ours = (
+                _r("lme4", data, formula, 90 * effort),
+                _ours(book, "poisson_shared, log-normal"),
+            )
+            add(
+                f"{name}: log-normal `poisson_shared`, frame to premiums",
+                ours["total"],
+                "lme4 `glmer`",
+                seconds,
+                "",
+                f"shared_sigma {ours['mean']['shared_sigma']:.3f}, its {sigma:.3f}",
+            )
+    for method in ("unbiased", "iterative", "barycentric"):
+        (seconds, first), ours = (
+            _r(method, jobs.trends(10_000)),
+            _job("averages", 10_000, method, 5),
+        )
+        name = (
+            "`buhlmann_straub`" if method == "unbiased" else f"`regression_credibility`, {method}"
+        )
+        add(
+            f"10,000 × 10: {name}, frame to premiums",
+            ours["seconds"],
+            "actuar `cm`, `predict`",
+            seconds,
+            "1",
+            f"a premium differs by {abs(ours['first'] / first - 1):.0e}",
+        )
+    return pd.DataFrame(rows)
+
+
+def whole_books(effort: float) -> pd.DataFrame:
+    runs = {
+        f"{int(n):,} × 5 simulated, `nb_shared`, 1,600 draws": _job(
+            "full_bayes", n, "nb_shared", 1, {"draws": 400}
+        )
+        for n in ("100000", "1000000")
+    }
+    for book in common.REAL if common.have_data() else ():
+        runs |= {
+            f"{book}, `{model}`": _ours(book, model) for model in ("poisson_shared", "nb_shared")
+        }
+    columns = {
+        "seconds": "Fit, s",
+        "total": "Frame to premiums, s",
+        "gib": "Peak GiB",
+        "sampler": "Sampler",
+        "ess": "ESS",
+        "r_hat": "R-hat",
+        "gap": "Mean gap to empirical Bayes",
+    }
+    table = pd.DataFrame(runs.values(), pd.Index(runs, name="Book"))[list(columns)]
+    return table.assign(
+        r_hat=table.r_hat.map("{:.3f}".format), gap=table.gap.map("{:.2%}".format)
+    ).rename(columns=columns)
+
+
+def gee_scaling(effort: float) -> pd.DataFrame:
+    runs = {
+        (f"{n:,} × 10", m): _job("averages", n, m, 1)
+        for m in ("gee", "gee_ma1")
+        for n in (10_000, 100_000)
+    }
+    table = pd.DataFrame(runs.values(), pd.MultiIndex.from_tuples(runs, names=["Book", "Method"]))
+    return table[["seconds", "gib", "converged"]].set_axis(
+        ["Seconds", "Peak GiB", "Converged"], axis=1
+    )
+
+
+def tomberlin_scaling(effort: float) -> pd.DataFrame:
+    runs = {f"{107_641 * times:,}": _job("drivers", times) for times in (1, 10)}
+    columns = {
+        "patterns": "Patterns",
+        "seconds": "Fit, s",
+        "gib": "Peak GiB",
+        "r_hat": "R-hat",
+        "ess": "ESS",
+        "divergences": "Divergences",
+        "cell_sigma": "Cell variance (true 0.0046)",
+        "shared_sigma": "Individual variance (true 0.46)",
+    }
+    table = pd.DataFrame(runs.values(), pd.Index(runs, name="Drivers"))[list(columns)]
+    return table.assign(r_hat=table.r_hat.map("{:.3f}".format)).rename(columns=columns)
+
+
+def first_use(effort: float) -> pd.DataFrame:
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        runs = {
+            name: _python("benchmarks.first_use", **caches)
+            for name in ("Cold caches, s", "Warm caches, s")
+        }
+    return pd.DataFrame(runs).rename_axis("Step, in order")
+
+
+TABLES = [against_r, sampling_efficiency, whole_books, gee_scaling, tomberlin_scaling, first_use]
