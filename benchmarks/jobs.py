@@ -147,20 +147,23 @@ def trends(risks: int) -> pd.DataFrame:
 def averages(risks: int, method: str, repeats: int) -> dict[str, Any]:
     data = trends(risks)
 
-    def priced() -> Any:
-        book = bc.Portfolio(
-            data, "y ~ 1" if method == "unbiased" else "y ~ t", risk="risk", period="t", weight="w"
-        )
-        estimator = (
-            bc.classical.buhlmann_straub
-            if method == "unbiased"
-            else bc.classical.regression_credibility
-        )
-        result = estimator(book, method)
-        return result.converged, result.premiums().premium.iloc[0]
-
-    seconds, (converged, first) = _median_time(priced, repeats)
-    return {"seconds": seconds, "converged": converged, "first": first}
+    formula = "y ~ 1" if method == "unbiased" else "y ~ t"
+    estimator = (
+        bc.classical.buhlmann_straub
+        if method == "unbiased"
+        else bc.classical.regression_credibility
+    )
+    building, book = _median_time(
+        lambda: bc.Portfolio(data, formula, risk="risk", period="t", weight="w"), repeats
+    )
+    fitting, result = _median_time(lambda: estimator(book, method), repeats)
+    pricing, table = _median_time(result.premiums, repeats)
+    return {
+        "seconds": fitting,
+        "total": building + fitting + pricing,
+        "converged": result.converged,
+        "first": table.premium.iloc[0],
+    }
 
 
 def drivers(times: int) -> dict[str, Any]:

@@ -15,13 +15,12 @@ if (job == "glmmTMB") {
 } else {
   wide <- data.frame(risk = unique(data$risk), y = matrix(data$y, ncol = 10, byrow = TRUE),
                      w = matrix(data$w, ncol = 10, byrow = TRUE))
-  seconds <- system.time(premiums <- if (job == "unbiased") {
-    predict(cm(~risk, wide, ratios = y.1:y.10, weights = w.1:w.10))
+  seconds <- system.time(fit <- if (job == "unbiased") {
+    cm(~risk, wide, ratios = y.1:y.10, weights = w.1:w.10)
   } else {
-    predict(cm(~risk, wide, ratios = y.1:y.10, weights = w.1:w.10, regformula = ~time,
-               regdata = data.frame(time = 1:10), adj.intercept = job == "barycentric"),
-            newdata = data.frame(time = 11))
+    cm(~risk, wide, ratios = y.1:y.10, weights = w.1:w.10, regformula = ~time,
+       regdata = data.frame(time = 1:10), adj.intercept = job == "barycentric")
   })
-  check <- premiums[1]
+  check <- predict(fit, newdata = data.frame(time = 11))[1]
 }
 cat(sprintf("%.12g", c(seconds[["elapsed"]], check)), "\n")

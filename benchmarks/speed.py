@@ -104,10 +104,10 @@ def _against(ours: dict[str, Any], theirs: dict[str, Any], same_model: bool) -> 
 def sampling_efficiency(effort: float) -> pd.DataFrame:
     rows = {}
     books = [
-        (BOOK, "nb_shared", 200, 420),
+        (BOOK, "nb_shared", 200, 330),
         (BOOK, "poisson_shared", 300, 200),
-        (BOOK, "nb_saturated", 20, 200),
-        (BOOK, "tomberlin III", 20, 200),
+        (BOOK, "nb_saturated", 20, 150),
+        (BOOK, "tomberlin III", 20, 150),
     ]
     for book, model, target, limit in books + [("LGPIF", "nb_shared", "", 60)] * common.have_data():
         theirs, label = (
@@ -174,7 +174,7 @@ def against_r(effort: float) -> pd.DataFrame:
         )
         if book == BOOK:
             (seconds, sigma), ours = (
-                _r("lme4", data, formula, 90 * effort),
+                _r("lme4", data, formula, 60 * effort),
                 _ours(book, "poisson_shared, log-normal"),
             )
             add(
@@ -193,13 +193,15 @@ def against_r(effort: float) -> pd.DataFrame:
         name = (
             "`buhlmann_straub`" if method == "unbiased" else f"`regression_credibility`, {method}"
         )
+        check = f"a premium differs by {abs(ours['first'] / first - 1):.0e}"
+        add(f"10,000 × 10: {name}", ours["seconds"], "actuar `cm`", seconds, "1", check)
         add(
-            f"10,000 × 10: {name}, frame to premiums",
-            ours["seconds"],
-            "actuar `cm`, `predict`",
+            "the same, frame to premiums with intervals",
+            ours["total"],
+            "`cm` alone",
             seconds,
-            "1",
-            f"a premium differs by {abs(ours['first'] / first - 1):.0e}",
+            "",
+            "",
         )
     return pd.DataFrame(rows)
 
@@ -237,7 +239,7 @@ def gee_scaling(effort: float) -> pd.DataFrame:
         for n in (10_000, 100_000)
     }
     table = pd.DataFrame(runs.values(), pd.MultiIndex.from_tuples(runs, names=["Book", "Method"]))
-    return table[["seconds", "gib", "converged"]].set_axis(
+    return table[["total", "gib", "converged"]].set_axis(
         ["Seconds", "Peak GiB", "Converged"], axis=1
     )
 

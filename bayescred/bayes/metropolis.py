@@ -55,7 +55,7 @@ def sample(
     insist: bool,
 ) -> Chains:
     with progress(progressbar, "Finding the mode") as bar:
-        mode = maximise(posterior.logp_and_gradient, posterior.start, tolerance=1e-3)
+        mode = maximise(posterior.logp_and_gradient, posterior.start, tolerance=1e-3, step=1e-4)
         if not np.isfinite(mode.value):
             raise PoorProposal("the posterior density is zero at the starting point")
         axes, size = pivoted_root(mode.covariance), len(mode.point)
@@ -83,7 +83,7 @@ def sample(
             bar.set_description("Sampling")
             bar.reset(len(white))
             values = np.empty(len(white))
-            for batch in slices(len(white), int(np.clip(cheap // 2, 512, 8192))):
+            for batch in slices(len(white), int(np.clip(cheap // 2, 1000, 8192))):
                 values[batch] = logp(white[batch])
                 bar.update(batch.stop - batch.start)
             weights = _weights(values - proposal.logpdf(white))

@@ -1,7 +1,6 @@
 """A PyMC model's own log posterior, evaluated for a batch of points at once."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from pytensor.graph.rewriting.basic import in2out
 
 from bayescred.bayes.warp import Warp
 from bayescred.likelihoods.base import Likelihood
+from bayescred.likelihoods.threads import slices
 from bayescred.models.model import CredibilityModel
 
 # Priors are a few dozen NumPy calls per batch: interpreting them is quicker than any compiler.
@@ -76,17 +76,10 @@ class Posterior:
     def _on_point(self, outputs: list[Any]) -> list[Any]:
         return graph_replace(outputs, self._pieces, strict=False)
 
-    @cached_property
-    def _pull_back(self) -> Callable[..., list[np.ndarray]]:
-        slope = pt.tensor(shape=(self._likelihood.size,))
-        total = self._rest + (slope * self._structure).sum()
-        return batched([self._point, slope], [pt.grad(total, self._point)])
-
     def _priors(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, slopes, _ = self._warp(points)
+        values, log_jacobian = self._warp(points)
         total, structures = self._evaluate(values)
-        with np.errstate(all="ignore"):
-            return total + np.log(slopes).sum(axis=1), structures
+        return total + log_jacobian, structures
 
     def logp(self, points: np.ndarray) -> np.ndarray:
         total, structures = self._priors(points)
@@ -101,9 +94,18 @@ class Posterior:
         if self._model.integrated is not None:
             value, slopes = self._likelihood.loglik_and_gradient(structures)
             total += value
-        values, stretch, bends = self._warp(points)
-        with np.errstate(all="ignore"):
-            return total, self._pull_back(values, slopes)[0] * stretch + bends
+        # The graph is cheap in batches, so differences are quicker than building its gradient.
+        size = points.shape[1]
+        shifts, found = 1e-4 * np.vstack([np.eye(size), -np.eye(size)]), []
+        for batch in slices(len(points), 500_000 // size**2):
+            rest, moved = self._priors((points[batch, None] + shifts).reshape(-1, size))
+            with np.errstate(all="ignore"):
+                pulled = np.einsum(
+                    "psjk,pk->psj", moved.reshape(-1, 2, size, moved.shape[1]), slopes[batch]
+                )
+                up, down = (rest.reshape(-1, 2, size) + pulled).swapaxes(0, 1)
+                found.append((up - down) / 2e-4)
+        return total, np.vstack(found)
 
     def variables(self, points: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Every free variable and deterministic at `points`, and the structures."""

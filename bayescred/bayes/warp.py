@@ -11,28 +11,21 @@ import numpy as np
 from scipy import special
 
 
-def _hazard(z: np.ndarray) -> np.ndarray:
-    return np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
-
-
 @dataclass(frozen=True)
 class Warp:
     start: np.ndarray  # PyMC's values at the origin
     positive: np.ndarray  # coordinates that PyMC holds as logs
     bounded: np.ndarray  # and as log-odds
 
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
-        """PyMC's values, their derivatives, and the derivatives of the logs of those."""
-        values, slopes, bends = points.copy(), np.ones_like(points), np.zeros_like(points)
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """PyMC's values, and the log Jacobian up to a constant."""
+        values = points.copy()
         with np.errstate(all="ignore"):
             z = points[:, self.positive]
-            exponential, up = -special.log_ndtr(-z), _hazard(z)
+            exponential = -special.log_ndtr(-z)
             values[:, self.positive] = np.log(exponential / np.log(2))
-            slopes[:, self.positive] = up / exponential
-            bends[:, self.positive] = up - z - up / exponential
+            log_jacobian = (exponential - np.log(exponential) - z**2 / 2).sum(axis=1)
             z = points[:, self.bounded]
-            up, down = _hazard(z), _hazard(-z)
-            values[:, self.bounded] = special.log_ndtr(z) - special.log_ndtr(-z)
-            slopes[:, self.bounded] = up + down
-            bends[:, self.bounded] = (up * (up - z) - down * (down + z)) / (up + down)
-        return self.start + values, slopes, bends
+            below, above = special.log_ndtr(z), special.log_ndtr(-z)
+            values[:, self.bounded] = below - above
+        return self.start + values, log_jacobian - (below + above + z**2 / 2).sum(axis=1)

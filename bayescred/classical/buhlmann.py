@@ -9,7 +9,8 @@ from bayescred.classical.result import ClassicalResult
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote
 from bayescred.likelihoods.base import likelihood_of
-from bayescred.likelihoods.counts import CountLikelihood, total_overdispersion
+from bayescred.likelihoods.counts import CountLikelihood
+from bayescred.likelihoods.effects import total_overdispersion
 from bayescred.likelihoods.moments import MomentRater, Moments
 
 

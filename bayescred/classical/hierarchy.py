@@ -118,7 +118,10 @@ class HierarchyRater(MomentRater):
     def informative(self) -> tuple[Rows, list[np.ndarray]]:
         """The rows with risks numbered without gaps, and each node's parent, outermost first."""
         rows = self.weighed(self.experience.rows).expanded()
-        _, first, risk = np.unique(rows.risk, return_index=True, return_inverse=True)
+        first, risk = (
+            np.flatnonzero(begins := np.diff(rows.risk, prepend=-1) > 0),
+            np.cumsum(begins) - 1,
+        )
         parents, above = [], np.zeros(max(len(self.experience.cells), 1), dtype=int)
         for node, example in self._nodes:
             parents.append(above[example])

@@ -18,6 +18,14 @@ def label_codes(values: Any) -> tuple[np.ndarray, pd.Index]:
     return np.argsort(order)[codes], labels[order]
 
 
+def renumbered(codes: np.ndarray, span: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct codes below `span`, and each entry's rank among them."""
+    if span > 8 * len(codes):
+        return np.unique(codes, return_inverse=True)
+    present = np.bincount(codes, minlength=span) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[codes]
+
+
 def distinct(columns: Sequence[Any], size: int) -> tuple[np.ndarray, np.ndarray]:
     """Each row's rank among the distinct rows of `columns`, and one row of each rank."""
     key, span = np.zeros(size, dtype=np.int64), 1
@@ -31,7 +39,9 @@ def distinct(columns: Sequence[Any], size: int) -> tuple[np.ndarray, np.ndarray]
             kept, key = np.unique(key, return_inverse=True)
             span = len(kept)
         key, span = key * len(labels) + codes, span * len(labels)
-    _, first, rank = np.unique(key, return_index=True, return_inverse=True)
+    kept, rank = renumbered(key, span)
+    first = np.empty(len(kept), dtype=np.int64)
+    first[rank[::-1]] = np.arange(size)[::-1]
     return rank, first
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayescred.data import checks
 from bayescred.data.experience import Experience
-from bayescred.data.grouping import distinct
+from bayescred.data.grouping import distinct, starts
 from bayescred.data.labels import check_against, risk_codes
 from bayescred.data.rows import Quote, Rows, recoded
 from bayescred.errors import DataError, DataWarning, warn
@@ -18,14 +18,17 @@ def next_period(experience: Experience) -> tuple[pd.DataFrame, np.ndarray]:
     """Each risk at its latest rating factors and weight, in the next period, with unit exposure;
     and the places of those risks in the book."""
     book, rows, calendar = experience.book, experience.rows, experience.calendar
-    order = np.lexsort((rows.manual_rate, rows.cell, rows.pattern, rows.volume, rows.time))
+    last = rows.take(rows.time == rows.time[starts(rows.risk, rows.risks)[1:] - 1][rows.risk])
+    last = last.take(np.lexsort((last.manual_rate, last.cell, last.pattern, last.volume)))
     # A risk with only empty rows keeps one of them; any other, its latest informative row.
     position = np.zeros(rows.risks, dtype=int)
     position[experience.row_risk] = np.arange(len(experience.row_risk))
-    position[rows.risk[order]] = rows.source[order]
+    position[last.risk] = last.source
     frame = book._frame.iloc[position].set_axis(experience.labels.to_flat_index().rename(None))
     if calendar:
-        following = calendar.following(book._frame[calendar.column].iloc[rows.source])
+        following = calendar.following(
+            book._frame[calendar.column].iloc[last.source].drop_duplicates()
+        )
         frame = frame.assign(**{calendar.column: following})
     _warn_of_stale_factors(experience)
     if book.exposure:
@@ -55,10 +58,11 @@ def _warn_of_stale_factors(experience: Experience) -> None:
                 DataWarning,
             )
         return
-    steps = len(np.unique(rows.step))
-    for name in experience.design.variables if 1 < steps < len(rows) else ():
+    steps = len(pd.unique(rows.step))
+    others = [name for name in experience.design.variables if name != book.period]
+    for name in others if 1 < steps < len(rows) else ():
         values = book._frame[name].iloc[rows.source]
-        if name != book.period and values.groupby(rows.step).nunique().max() == 1:
+        if 1 < values.nunique() <= steps and values.groupby(rows.step).nunique().max() == 1:
             warn(
                 f"Column {name!r} depends on the period alone, as a trend does, but is left at "
                 "each risk's latest value. Set it for the next period: "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks
-from bayescred.data.grouping import sum_by
+from bayescred.data.grouping import renumbered, sum_by
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,13 @@ class Rows:
 
     def compact(self) -> "Rows":
         """Without the design rows that no row uses."""
-        used, pattern = np.unique(self.pattern, return_inverse=True)
+        used, pattern = renumbered(self.pattern, len(self.design))
         return replace(self, design=self.design[used], pattern=pattern)
 
     def sorted(self) -> "Rows":
+        risk, time = np.diff(self.risk), np.diff(self.time)
+        if ((risk > 0) | ((risk == 0) & (time > 0))).all():
+            return self
         return self.take(np.lexsort((self.volume, self.pattern, self.time, self.risk)))
 
     def joined(self, other: "Rows") -> "Rows":
@@ -67,6 +70,8 @@ class Rows:
     def expanded(self, copies: np.ndarray | None = None) -> "Rows":
         """With each multiplicity written out as separate risks."""
         copies = (self.risk_copies if copies is None else copies).astype(int)
+        if (copies == 1).all() and (self.copies == 1).all() and (np.diff(self.risk) >= 0).all():
+            return self
         checks.room(
             int(copies[self.risk].sum()), 20, "Writing out every multiplicity", "Use fewer."
         )
@@ -93,7 +98,7 @@ class Quote:
     amended: np.ndarray  # for each risk code, whether history= added to its past
 
     def take(self, index: np.ndarray) -> "Quote":
-        kept, risk = np.unique(self.new.risk[index], return_inverse=True)
+        kept, risk = renumbered(self.new.risk[index], self.new.risks)
         return Quote(
             replace(self.new.take(index), risk=risk, risks=len(kept)).compact(),
             recoded(self.past, kept),

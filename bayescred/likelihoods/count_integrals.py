@@ -5,14 +5,15 @@
 
 import threading
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from bayescred.likelihoods import posterior_kernel, quadrature
+from bayescred.likelihoods import quadrature
 from bayescred.likelihoods.effects import LAWS, SMALLEST_VARIANCE, rising
 from bayescred.likelihoods.histories import Histories
 from bayescred.likelihoods.marginal_kernel import LANES, marginal, poisson_gamma
+from bayescred.likelihoods.posterior_kernel import MOMENTS, QUANTILES, SAMPLES, posterior
 
 Noise = Literal["poisson", "nb", "saturated"]
 _KINDS = {
@@ -23,7 +24,7 @@ _KINDS = {
 # Step factor, smallest weight kept, whether moments are wanted. A gradient at a small variance is a
 # difference of near-equal terms, and quantiles interpolate between nodes, so both need more.
 _VALUE, _GRADIENT = (1.0, 1e-6, 0.0), (0.8, 1e-13, 0.0)
-_MOMENTS, _DISTRIBUTION = (0.9, 1e-8, 1.0), (0.45, 1e-7, 0.0)
+_ACCURACY = {MOMENTS: (0.9, 1e-8, 1.0), QUANTILES: (0.5, 1e-7, 1.0), SAMPLES: (0.5, 1e-7, 0.0)}
 _NO_TABLE = np.zeros((1, 3, 1, 8))
 _scratch = threading.local()
 
@@ -141,38 +142,40 @@ class CountIntegrals:
         part: Histories,
         rate: np.ndarray,
         variances: np.ndarray,
-        out: np.ndarray,
         users: np.ndarray | None = None,
         given: np.ndarray | None = None,
         probs: tuple[float, ...] = (),
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray]:
+        given = np.empty((0, 0)) if given is None else np.ascontiguousarray(given)
+        moments = np.empty((2, len(part) * (task != SAMPLES), len(variances)))
+        out = np.empty((len(given), len(probs) or len(variances)))
         tables = self._tables(part, rate.max(initial=0), variances, False)[:, 0]
-        posterior_kernel.posterior(
+        posterior(
             _KINDS[self.noise],
             task,
             part.arrays,
             np.ascontiguousarray(rate.T),
             self._parameters(variances, SMALLEST_VARIANCE),
             np.ascontiguousarray(tables).reshape(-1, tables.shape[-1]),
-            _MOMENTS if task == posterior_kernel.MOMENTS else _DISTRIBUTION,
+            _ACCURACY[task],
             _workspace(part.longest, len(variances)),
             np.zeros(1, dtype=np.int64) if users is None else users,
-            np.empty((0, 0)) if given is None else np.ascontiguousarray(given),
+            given,
             np.array(probs, dtype=float),
+            moments,
             out,
         )
-        if not np.isfinite(out).all():
+        if not (np.isfinite(moments).all() and np.isfinite(out).all()):
             raise FloatingPointError(
                 "The shared effect cannot be integrated at variances up to "
                 f"{variances.max(axis=0)}. The fit is degenerate: check the exposures, or use a "
                 "tighter prior."
             )
-        return out
+        return moments, out
 
     def moments(self, part: Histories, rate: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """The effect's conditional mean and variance: 2 by histories by draws."""
-        out = np.empty((2, len(part), len(variances)))
-        return self._posterior(posterior_kernel.MOMENTS, part, rate, variances, out)
+        return self._posterior(MOMENTS, part, rate, variances)[0]
 
     def quantiles(
         self,
@@ -182,11 +185,11 @@ class CountIntegrals:
         users: np.ndarray,
         log_rates: np.ndarray,
         probs: tuple[float, ...],
-    ) -> np.ndarray:
-        """Quantiles of rate times effect, mixed over the draws, for each row of `log_rates`."""
-        out = np.empty((1, len(log_rates), len(probs)))
-        task = posterior_kernel.QUANTILES
-        return np.exp(self._posterior(task, part, rate, variances, out, users, log_rates, probs)[0])
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The moments; and for each row of `log_rates`, quantiles of rate times effect, mixed over
+        the draws."""
+        moments, logs = self._posterior(QUANTILES, part, rate, variances, users, log_rates, probs)
+        return moments, np.exp(logs)
 
     def sample(
         self,
@@ -198,8 +201,7 @@ class CountIntegrals:
     ) -> np.ndarray:
         """One effect for each user of each history: users by draws."""
         uniforms = rng.uniform(1e-9, 1 - 1e-7, (users[-1], len(variances)))
-        out, task = np.empty((1, *uniforms.shape)), posterior_kernel.SAMPLES
-        return np.exp(self._posterior(task, part, rate, variances, out, users, uniforms)[0])
+        return np.exp(self._posterior(SAMPLES, part, rate, variances, users, uniforms)[1])
 
 
 class PoissonGamma(CountIntegrals):
@@ -231,6 +233,9 @@ class PoissonGamma(CountIntegrals):
     def moments(self, part: Histories, rate: np.ndarray, variances: np.ndarray) -> np.ndarray:
         shape, scale = self._gamma(part, rate, variances)
         return np.stack([shape / scale, shape / scale**2])
+
+    def quantiles(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
+        return self.moments(*arguments[:3]), super().quantiles(*arguments)[1]
 
     def sample(
         self,

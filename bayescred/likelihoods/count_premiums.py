@@ -1,6 +1,6 @@
 """Premiums for count models: exact conditional moments, averaged over parameter draws."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from bayescred.data.grouping import distinct, ranges, starts
 from bayescred.data.rows import Quote, Rows
 from bayescred.likelihoods.base import representative
+from bayescred.likelihoods.effects import total_overdispersion
 from bayescred.likelihoods.histories import Histories
 from bayescred.likelihoods.threads import slices, spread
 
@@ -35,14 +36,69 @@ def mean_rates(
 
 def credibility(part: Histories, rate: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Bühlmann's Z for each history, summed over the draws."""
-    shared, alpha, saturated = variances.T
-    kappa = (alpha + saturated + alpha * saturated) * (1 + shared)
+    shared = variances[:, 0]
+    kappa = total_overdispersion(variances) * (1 + shared)
     if kappa.any():
-        mean = rate.T[part.pattern] * part.offset[:, None]
-        volume = part.row_sums @ (mean / (1 + kappa * mean))
+        weight = np.ascontiguousarray(1 / rate.T)[part.pattern]  # 1 / (1 / mean + kappa), in place
+        weight *= 1 / part.offset[:, None]
+        weight += kappa
+        volume = part.row_sums @ np.reciprocal(weight, out=weight)
     else:
         volume = part.exposures @ rate.T
     return (shared * volume / (1 + shared * volume)).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class _Entries:
+    """Distinct rows to price, sorted by their history in `part`."""
+
+    model: "PartLikelihood"
+    part: Histories
+    history: np.ndarray
+    design: np.ndarray
+    cell: np.ndarray
+
+    def _rates(self, draws: np.ndarray) -> np.ndarray:
+        return np.exp(self.model.log_rates(draws, self.design, self.cell)).T
+
+    def _past_rates(self, draws: np.ndarray) -> np.ndarray:
+        return np.exp(self.model.log_rates(draws, self.part.design, self.part.cell))
+
+    def _sums(self, draws: np.ndarray, moments: np.ndarray | None) -> np.ndarray:
+        """Over these draws: Z, the rate, and the true mean's first moment, second and noise."""
+        rate, variances = self._rates(draws), draws[:, -3:]
+        mean, variance, z = np.ones_like(rate), np.zeros_like(rate), np.zeros(len(rate))
+        if variances[:, 0].any():
+            past = self._past_rates(draws)
+            if moments is None:
+                moments = self.model.integrals.moments(self.part, past, variances)
+            mean, variance = moments[:, self.history]
+            unseen = np.diff(self.part.start)[self.history] == 0
+            mean[unseen], variance[unseen] = 1.0, variances[:, 0]
+            z = credibility(self.part, past, variances)[self.history]
+        second = rate * rate * (variance + mean * mean)
+        sums = [rate.sum(axis=1), (rate * mean).sum(axis=1), second.sum(axis=1)]
+        return np.array([z, *sums, second @ total_overdispersion(draws)])
+
+    def ratios(
+        self, structures: np.ndarray, few: np.ndarray, probs: tuple[float, float]
+    ) -> np.ndarray:
+        """Z; then the premium, its s.d. and interval over the mean rate; then the noise over its
+        square."""
+        moments = None
+        if structures[:, -3].any():
+            rate, users = self._rates(few), starts(self.history, len(self.part))
+            moments, ends = self.model.integrals.quantiles(
+                self.part, self._past_rates(few), few[:, -3:], users, np.log(rate), probs
+            )
+        else:
+            ends = np.quantile(rate := self._rates(structures), probs, axis=1).T
+        known = moments if few is structures else None
+        sums = [self._sums(structures[batch], known) for batch in slices(len(structures), _LANES)]
+        z, unit, mean, second, noise = np.sum(sums, axis=0) / len(structures)
+        variance = second - mean**2
+        sd = np.sqrt(np.where(variance > 1e-13 * second, variance, 0))  # the rest is rounding
+        return np.vstack([z, mean / unit, sd / unit, ends.T / rate.mean(axis=1), noise / unit**2])
 
 
 def price(
@@ -55,62 +111,25 @@ def price(
     # Rows with the same past and the same rating factors are priced once.
     entry, example = distinct([of_risk[new.risk], new.pattern, new.cell], len(new))
     history = of_risk[new.risk[example]]
-    users = starts(history, len(histories))
-    few = representative(structures, _LANES)
-    mixed = structures[:, -3].any()
+    users, few = starts(history, len(histories)), representative(structures, _LANES)
 
-    def block(bounds: tuple[int, int]) -> np.ndarray:
-        part, entries = histories.part(*bounds), slice(users[bounds[0]], users[bounds[1]])
-        found = [
-            entries_of(part, bounds[0], slice(entries.start + s.start, entries.start + s.stop))
-            for s in slices(entries.stop - entries.start, 4096)
-        ]
-        return np.hstack(found)
+    def block(task: tuple[int, int, np.ndarray]) -> np.ndarray:
+        first, last, own = task
+        rows, part = example[own], histories.part(first, last)
+        entries = _Entries(
+            model, part, history[own] - first, new.design[new.pattern[rows]], new.cell[rows]
+        )
+        return entries.ratios(structures, few, probs)
 
-    def entries_of(part: Histories, first: int, entries: slice) -> np.ndarray:
-        own, rows = history[entries] - first, example[entries]
-        design, cell = new.design[new.pattern[rows]], new.cell[rows]
-        shift = total = z = square = noise = manual_sum = np.zeros(len(rows))
-        for batch in slices(len(structures), _LANES):
-            draws = structures[batch]
-            rate = np.exp(model.log_rates(draws, design, cell)).T
-            mean, variance = np.ones_like(rate), np.zeros_like(rate)
-            if mixed:
-                past = np.exp(model.log_rates(draws, part.design, part.cell))
-                mean, variance = model.integrals.moments(part, past, draws[:, -3:])[:, own]
-                unseen = np.diff(part.start)[own] == 0
-                mean[unseen], variance[unseen] = 1.0, draws[:, -3]
-                z = z + credibility(part, past, draws[:, -3:])[own]
-            mean *= rate
-            variance *= rate * rate
-            if batch.start == 0:  # deviations from a first guess keep a small variance accurate
-                shift = mean.mean(axis=1, keepdims=True)
-            manual_sum = manual_sum + rate.sum(axis=1)
-            total = total + mean.sum(axis=1)
-            square = square + (variance + (mean - shift) ** 2).sum(axis=1)
-            alpha, saturated = draws[:, -2], draws[:, -1]
-            noise = noise + (variance + mean * mean) @ (alpha + saturated + alpha * saturated)
-        count = len(structures)
-        unit = manual_sum / count
-        sd = np.sqrt(np.maximum(square / count - (total / count - np.ravel(shift)) ** 2, 0))
-        if mixed:
-            log_rate = model.log_rates(few, design, cell).T
-            past = np.exp(model.log_rates(few, part.design, part.cell))
-            ends = model.integrals.quantiles(
-                part, past, few[:, -3:], starts(own, len(part)), log_rate, probs
-            ).T / np.exp(log_rate).mean(axis=1)
-        else:
-            ends = (
-                np.quantile(np.exp(model.log_rates(structures, design, cell)), probs, axis=0) / unit
-            )
-        return np.vstack([z / count, total / manual_sum, sd / unit, ends, noise / count / unit**2])
-
-    size = 4096 if len(structures) == 1 or model.integrals.noise == "saturated" else 512
-    size = min(
-        size, max(16, 20_000_000 // (min(len(structures), _LANES) * (histories.longest + 1)))
-    )
-    with np.errstate(invalid="ignore"):
-        z, *ratios, noise = np.hstack(spread(block, histories.bounds(size)))[:, entry]
+    # The saturated model's tables are rebuilt for every block, so its blocks are larger.
+    size = 4096 if len(structures) == 1 or model.integrals.noise == "saturated" else 256
+    size = min(size, max(16, 20_000_000 // (len(few) * (histories.longest + 1))))
+    tasks = [
+        (first, last, users[first] + np.arange(piece.start, piece.stop))
+        for first, last in histories.bounds(size)
+        for piece in slices(users[last] - users[first], 4096)
+    ]
+    z, *ratios, noise = np.hstack(spread(block, tasks))[:, entry]
     manual = manual * new.offset
     scaled = manual * np.array(ratios)
     return np.vstack([manual, z, scaled, scaled[0] + manual**2 * noise])

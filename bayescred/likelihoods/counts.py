@@ -19,7 +19,7 @@ from bayescred.likelihoods import count_premiums
 from bayescred.likelihoods.base import Estimate, Likelihood, representative
 from bayescred.likelihoods.cluster import ClusterBook
 from bayescred.likelihoods.count_integrals import CountIntegrals, Noise, integrals_for
-from bayescred.likelihoods.effects import LAWS, draw_effect
+from bayescred.likelihoods.effects import LAWS, draw_effect, total_overdispersion
 from bayescred.likelihoods.glm import orthonormaliser, poisson_glm
 from bayescred.likelihoods.histories import Histories
 from bayescred.likelihoods.threads import slices, spread
@@ -30,11 +30,6 @@ _NOISE_TITLES = {
     "nb": "Negative binomial",
     "saturated": "Saturated negative binomial",
 }
-
-
-def total_overdispersion(structures: np.ndarray) -> np.ndarray:
-    """k in Var(N | mean) = mean + k mean^2."""
-    return structures[:, -2] + structures[:, -1] + structures[:, -2] * structures[:, -1]
 
 
 @dataclass(frozen=True)
@@ -121,7 +116,7 @@ class CountLikelihood(Likelihood):
         """PartLikelihood's output, summed over the book."""
         if self.work * len(structures) < 30_000:  # too little to be worth a thread
             return np.sum([self.of_part(p, structures, gradient) for p in self.parts], axis=0)
-        size = min(-(-len(structures) // 2), int(2e6 * len(self.parts) / self.work) + 1)
+        size = min(-(-len(structures) // 2), int(8e5 * len(self.parts) / self.work) + 1)
         batches = slices(len(structures), size)
         tasks = [(part, structures[batch], gradient) for part in self.parts for batch in batches]
         found = np.vstack(spread(lambda task: self.of_part(*task), tasks))

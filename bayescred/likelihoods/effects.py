@@ -61,6 +61,11 @@ def draw_effect(
     return LAWS[law].draw(rng, np.broadcast_to(np.maximum(variance, SMALLEST_VARIANCE), shape))
 
 
+def total_overdispersion(structures: np.ndarray) -> np.ndarray:
+    """k in Var(N | mean) = mean + k mean^2."""
+    return structures[:, -2] + structures[:, -1] + structures[:, -2] * structures[:, -1]
+
+
 def rising(claims: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """sum over j < claims of log(1 + j variance), and its derivative in log(variance)."""
     r = 1 / np.maximum(variance, SMALLEST_VARIANCE)

@@ -18,14 +18,15 @@ def _load(kind: int, book: Any, first: int, n: int, rate: Any, work: Any) -> tup
     for i in range(n):
         rows = max(rows, start[first + i + 1] - start[first + i])
     for i in range(n):
-        lane[q.CLAIMS, i] = lane[q.EXPECTED, i] = 0.0
         begin, length = start[first + i], start[first + i + 1] - start[first + i]
+        total = expected = 0.0
         for t in range(length):
             r = np.uint64(begin + t)
-            q.place_row(
-                kind, work, t, i, rate[np.uint64(pattern[r])] * offset[r], claims[r], level[r]
-            )
-            claim_rows = max(claim_rows, t + 1) if claims[r] > 0 else claim_rows
+            mean, count = rate[np.uint64(pattern[r])] * offset[r], claims[r]
+            q.place_row(kind, work, t, i, mean, count, level[r])
+            total, expected = total + count, expected + mean
+            claim_rows = max(claim_rows, (t + 1) * (count > 0))
+        lane[q.CLAIMS, i], lane[q.EXPECTED, i] = total, expected
         for t in range(length, rows):  # a row with no mean and no claims changes nothing
             q.place_row(kind, work, t, i, 1e-300, 0.0, q.ZERO)
     return n, rows, claim_rows

@@ -12,12 +12,9 @@ MOMENTS, QUANTILES, SAMPLES = range(3)
 
 @helper
 def _accumulate(n: int, first: int, last: int, work: Any) -> None:
-    """Normalise the weights, and put the distribution function in the nodes' spare values."""
+    """Put the distribution function in the nodes' spare values."""
     lane, w, cdf = work[3], work[6], work[7]
     running = lane[q.A]
-    for k in range(first, last):
-        for i in range(n):
-            w[k, i] /= lane[q.MASS, i]
     for i in range(n):
         running[i] = w[first, i]
     for k in range(first + 1, last):
@@ -89,13 +86,14 @@ def posterior(
     users: Any,
     given: Any,
     probs: Any,
+    moments: Any,
     out: Any,
 ) -> None:
     """History h serves entries users[h] to users[h + 1] - 1 of `given` and `out`.
 
-    MOMENTS:   out[0 or 1, h, draw] is theta's mean or variance.
-    QUANTILES: `given` holds log rates; out[0, entry, j] is quantile probs[j] of log(rate theta).
-    SAMPLES:   `given` holds uniforms; out[0, entry, draw] is that quantile of log(theta).
+    Unless sampling, moments[0 or 1, h, draw] is theta's mean or variance.
+    QUANTILES: `given` holds log rates; out[entry, j] is quantile probs[j] of log(rate theta).
+    SAMPLES:   `given` holds uniforms; out[entry, draw] is that quantile of log(theta).
     """
     start, pattern, offset, claims, level = book
     lane, theta, w = work[3], work[5], work[6]
@@ -113,28 +111,34 @@ def posterior(
             claim_rows += claims[r] > 0
             own, scale, count, row = rate[pattern[r]], offset[r], claims[r], level[r]
             for i in range(n):
+                lane[q.CLAIMS, i] += count
+                lane[q.EXPECTED, i] += own[i] * scale
+            for i in range(n):
                 q.place_row(kind, work, t, i, own[i] * scale, count, row + i * levels)
         nodes = q.integrate(kind, (n, rows, claim_rows), work, table, accuracy)
-        if task == MOMENTS:
-            mean, variance = out[0, h], out[1, h]
+        for k in range(nodes[0], nodes[1]):
+            for i in range(n):
+                w[k, i] /= lane[q.MASS, i]
+        if task != SAMPLES:
+            mean, variance = moments[0, h], moments[1, h]
             for i in range(n):
                 mean[i] = variance[i] = 0.0
             for k in range(nodes[0], nodes[1]):
                 for i in range(n):
-                    w[k, i] /= lane[q.MASS, i]
                     mean[i] += w[k, i] * theta[k, i]
             for k in range(nodes[0], nodes[1]):
                 for i in range(n):
                     variance[i] += w[k, i] * (theta[k, i] - mean[i]) ** 2
+        if task == MOMENTS:
             continue
         _accumulate(n, nodes[0], nodes[1], work)
         nothing = lane[q.B]
         for i in range(n):
             nothing[i] = 0.0
         for entry in range(users[h], users[h + 1]):
-            for j in range(out.shape[2]):
+            for j in range(out.shape[1]):
                 if task == QUANTILES:
                     lanes, shift, prob = (q.ZERO, n), given[entry], probs[j]
                 else:
                     lanes, shift, prob = (j, j + 1), nothing, given[entry, j]
-                out[0, entry, j] = _quantile(lanes, nodes, work, shift, prob)
+                out[entry, j] = _quantile(lanes, nodes, work, shift, prob)

@@ -32,13 +32,19 @@ CLAIMS, EXPECTED, MODE, STEP, PEAK, MASS, SLOPE, CURVATURE, LOW, HIGH, A, B = ra
 GROUP = 5  # NB rows whose product is formed before one logarithm is taken; it cannot overflow
 
 
+def _aligned(shape: tuple[int, int]) -> np.ndarray:
+    """Starting on a cache line, so that no vector straddles two."""
+    buffer = np.empty(shape[0] * shape[1] + 8)
+    return buffer[-buffer.ctypes.data % 64 // 8 :][: buffer.size - 8].reshape(shape)
+
+
 def workspace(rows: int, lanes: int) -> tuple[np.ndarray, ...]:
     """Scratch for one thread: rates, claims, table rows, lane values, then the nodes' x, theta,
     weight and one spare value."""
     per_row = (rows + GROUP, lanes)
-    nodes = (np.empty((NODES, lanes)) for _ in range(4))
+    nodes = (_aligned((NODES, lanes)) for _ in range(4))
     table_rows = np.zeros(per_row, np.int64)
-    return np.empty(per_row), np.empty(per_row), table_rows, np.empty((B + 1, lanes)), *nodes
+    return _aligned(per_row), _aligned(per_row), table_rows, _aligned((B + 1, lanes)), *nodes
 
 
 @inline
@@ -75,7 +81,7 @@ def look_up(table: Any, row: int, log_mean: float) -> tuple[float, float, float]
 def pad_rows(shape: Any, work: Any) -> None:
     """Fill the last group with rows that change nothing."""
     n, rows, _ = shape
-    for t in range(rows, rows + -rows % GROUP):
+    for t in range(rows, rows + GROUP - rows % GROUP):
         for i in range(n):
             work[0][t, i] = 0.0
 
@@ -99,15 +105,14 @@ def add_rows(kind: int, shape: Any, work: Any, table: Any, k: int) -> None:
         for t in range(claim_rows):
             for i in range(n):
                 out[i] -= y[t, i] * log1p(alpha[i] * theta[i] * rate[t, i])
-        for i in range(n):
-            logs[i] = 0.0
-        for t in range(0, rows, GROUP):
+        for t in range(0, max(rows, 1), GROUP):
             for i in range(n):
                 scaled, product = alpha[i] * theta[i], 0.0  # the product less 1, for accuracy
                 for j in range(GROUP):
-                    product += scaled * rate[t + j, i] * (1 + product)
+                    factor = scaled * rate[t + j, i]
+                    product = product * (1 + factor) + factor
                 term = log1p(product) * lane[SIZE, i]
-                logs[i] += term
+                logs[i] = logs[i] + term if t else term
                 out[i] -= term
 
 
@@ -168,7 +173,6 @@ def _weigh(kind: int, shape: Any, work: Any, table: Any, k: int, before: int) ->
     previous = work[5][before]
     for i in range(n):
         theta[i] = previous[i] * lane[A, i]
-    for i in range(n):
         x[i] = at = lane[MODE, i] + (k - NODES // 2) * lane[STEP, i]
         w[i] = at * (lane[CLAIMS, i] + lane[C1, i] + lane[C2, i] * at)
     add_rows(kind, shape, work, table, k)
@@ -195,11 +199,11 @@ def integrate(kind: int, shape: Any, work: Any, table: Any, accuracy: Any) -> tu
         # The constant caps the step where the integrand is skewed, as with few claims.
         step[i] = fineness / np.sqrt(lane[CURVATURE, i] + 4.3)
         # Below this theta a gamma effect's tail is a geometric series.
-        lane[HIGH, i] = 1e-11 / (1 + lane[EXPECTED, i] * (1 + lane[CLAIMS, i])) if gamma else 0.0
+        lane[B, i] = 1e-11 / (1 + lane[EXPECTED, i] * (1 + lane[CLAIMS, i])) if gamma else -1.0
     first = last = centre
     for _ in range(3):
         for i in range(n):
-            mass[i] = alternating[i] = 0.0
+            mass[i], alternating[i], lane[HIGH, i] = 0.0, 0.0, -1.0
         for i in range(n):
             lane[A, i] = exp(step[i])
         for i in range(n):
@@ -211,18 +215,13 @@ def integrate(kind: int, shape: Any, work: Any, table: Any, accuracy: Any) -> tu
             if k == centre:
                 for i in range(n):
                     lane[PEAK, i] = weight[i]
+            alive = 0
             for i in range(n):
                 weight[i] = found = exp(weight[i] - lane[PEAK, i])
                 mass[i] += found
                 alternating[i] += sign * found
-            alive = 0
-            if direction < 0:
-                for i in range(n):
-                    alive += (weight[i] > negligible) & (theta[k, i] > lane[HIGH, i])
-            elif not moments:
-                for i in range(n):
-                    alive += weight[i] > negligible
-            else:
+                alive += (found > negligible) & (theta[k, i] > lane[HIGH, i])
+            if moments and direction > 0:
                 for i in range(n):
                     alive += weight[i] * theta[k, i] ** 2 > negligible * theta[centre, i] ** 2
             if alive and 1 < k < NODES - 1:
@@ -235,7 +234,7 @@ def integrate(kind: int, shape: Any, work: Any, table: Any, accuracy: Any) -> tu
                 break
             last, k, direction = k + 1, centre - 1, -1
             for i in range(n):
-                lane[A, i] = 1 / lane[A, i]
+                lane[A, i], lane[HIGH, i] = 1 / lane[A, i], lane[B, i]
         first, rough = k - 1, 0
         for i in range(n):
             lane[SLOPE, i] = lane[CLAIMS, i] - lane[C3, i] if gamma else 1.0
@@ -257,10 +256,10 @@ def integrate(kind: int, shape: Any, work: Any, table: Any, accuracy: Any) -> tu
 
 @inline
 def place_row(kind: int, work: Any, t: int, i: int, mean: float, claims: float, level: int) -> None:
-    """Put one row in lane i. Poisson needs only the totals, and tables the log of the mean."""
-    work[3][CLAIMS, i] += claims
-    work[3][EXPECTED, i] += mean
+    """Put one row in lane i. Poisson needs only the lane's totals, and tables the log of the
+    mean."""
     if kind != POISSON:
         work[0][t, i] = np.log(mean) if kind == TABULATED else mean
         work[1][t, i] = claims
+    if kind == TABULATED:
         work[2][t, i] = level

@@ -116,7 +116,11 @@ class RegressionLikelihood(Likelihood):
         self.to_random = np.eye(self.terms)[:, self.random] @ self.basis
         if self.ma1 and experience.calendar is None:
             raise DataError("MA(1) errors need to know which rows are adjacent: name period=.")
-        self.book = self.white(rows)
+        self._refuse_repeats(rows)
+
+    @cached_property
+    def book(self) -> WhiteRows:
+        return self.white(self.experience.rows)
 
     def warn_unless_identified(self) -> None:
         if not self.book.own_fits[2].any():
@@ -129,7 +133,7 @@ class RegressionLikelihood(Likelihood):
     def _weighed(self, rows: Rows) -> Rows:
         return rows if self.weighted else replace(rows, volume=np.ones(len(rows)))
 
-    def white(self, rows: Rows) -> WhiteRows:
+    def _refuse_repeats(self, rows: Rows) -> None:
         if self.ma1 and len(rows):
             key = distinct([rows.risk, rows.step], len(rows))[0]
             if len(repeated := rows.source[np.bincount(key)[key] > 1]):
@@ -138,6 +142,9 @@ class RegressionLikelihood(Likelihood):
                     f"the rows at positions {checks.listed(repeated)}. MA(1) errors need one row "
                     "per risk and period: combine them, or use independent errors."
                 )
+
+    def white(self, rows: Rows) -> WhiteRows:
+        self._refuse_repeats(rows)
         return WhiteRows.of(self._weighed(rows), self.to_random, self.ma1)
 
     @cached_property

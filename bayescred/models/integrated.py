@@ -84,7 +84,7 @@ def observe_integrated(model: CredibilityModel) -> None:
     observed = rows.response.astype(dtype)
 
     def draw(structure: Any, size: Any) -> Any:
-        return Simulation(likelihood, dtype)(structure, pt.random.integers(0, 2**62))
+        return Simulation(likelihood, dtype)(structure, pm.DiscreteUniform.dist(0, 2**52))
 
     def logp(value: Any, structure: Any) -> Any:
         if isinstance(value, Constant) and not np.array_equal(value.data, observed):
