@@ -33,7 +33,6 @@ def _described(summary: pd.DataFrame, seconds: float) -> dict[str, Any]:
         "r_hat": summary.r_hat.max(),
         "mean": summary.estimate.to_dict(),
         "sd": summary.sd.to_dict(),
-        "mcse": (summary.sd / summary.ess_bulk**0.5).to_dict(),
     }
 
 
@@ -55,13 +54,9 @@ def full_bayes(name: str, model: str, repeats: int, options: dict[str, Any]) -> 
         )
     peak = _peak_gib()
     # The exact answer of a large book is close to the maximum of its likelihood.
-    gap = np.nan
-    if model != "tomberlin III":
-        gap = (
-            (premiums.premium / bc.classical.empirical_bayes(built).premiums().premium - 1)
-            .abs()
-            .mean()
-        )
+    gap = (
+        (premiums.premium / bc.classical.empirical_bayes(built).premiums().premium - 1).abs().mean()
+    )
     return sorted(runs, key=lambda run: run["total"])[repeats // 2] | {
         "gap": gap,
         "sampler": fit.sampler,

@@ -36,13 +36,8 @@ def _job(name: str, *args: Any) -> dict[str, Any]:
 
 @cache
 def _ours(book: str, model: str) -> dict[str, Any]:
-    slow = model in ("nb_saturated", "tomberlin III") or book == "French"
     return _job(
-        "full_bayes",
-        book,
-        model,
-        1 if slow else 3,
-        {"chains": 2} if model == "tomberlin III" else {},
+        "full_bayes", book, model, 1 if model == "nb_saturated" or book == "French" else 3, {}
     )
 
 
@@ -75,11 +70,12 @@ def _ratio(theirs: Any, ours: float) -> float:
     return theirs / ours if isinstance(theirs, float) else np.nan
 
 
-def _against(ours: dict[str, Any], theirs: dict[str, Any], same_model: bool) -> dict[str, Any]:
+def _against(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
     rate = ours["ess"] / ours["seconds"]
     row = {
         "Our ESS/s": rate,
         "Our R-hat": f"{ours['r_hat']:.3f}",
+        "Mean gap to empirical Bayes": f"{ours['gap']:.2%}",
         "Their seconds": theirs["seconds"],
         "Their draws per chain": theirs["draws"],
     }
@@ -91,13 +87,6 @@ def _against(ours: dict[str, Any], theirs: dict[str, Any], same_model: bool) -> 
         "Their R-hat": f"{theirs['r_hat']:.3f}",
         "Ratio": rate / their_rate,
     }
-    if same_model:
-        gaps = [
-            abs(ours["mean"][k] - mean) / np.hypot(ours["mcse"][k], theirs["mcse"][k])
-            for k, mean in theirs["mean"].items()
-            if k in ours["mean"]
-        ]
-        row["Largest gap in means, in MC errors"] = max(gaps)
     return row
 
 
@@ -114,17 +103,15 @@ def sampling_efficiency(effort: float) -> pd.DataFrame:
             _job("latent", book, model, limit * effort),
             f"{'simulated' if book == BOOK else book}: {model}",
         )
-        rows[label] = {"Target": target} | _against(
-            _ours(book, model), theirs, model != "poisson_shared"
-        )
+        rows[label] = {"Target": target} | _against(_ours(book, model), theirs)
         if model == "poisson_shared":
             rows[f"{label}, log-normal"] = {"Target": ""} | _against(
-                _ours(book, f"{model}, log-normal"), theirs, True
+                _ours(book, f"{model}, log-normal"), theirs
             )
     label = "simulated: poisson_shared, log-normal, against Bambi"
     if find_spec("bambi"):
         rows[label] = {"Target": ""} | _against(
-            _ours(BOOK, "poisson_shared, log-normal"), _job("bambi", BOOK, 150 * effort), False
+            _ours(BOOK, "poisson_shared, log-normal"), _job("bambi", BOOK, 120 * effort)
         )
     else:
         rows[f"{label} (not installed)"] = {}
@@ -208,8 +195,8 @@ def against_r(effort: float) -> pd.DataFrame:
 
 def whole_books(effort: float) -> pd.DataFrame:
     runs = {
-        f"{int(n):,} × 5 simulated, `nb_shared`, 1,600 draws": _job(
-            "full_bayes", n, "nb_shared", 1, {"draws": 400}
+        f"{int(n):,} × 5 simulated, `nb_shared`, 1,000 draws": _job(
+            "full_bayes", n, "nb_shared", 1, {"draws": 250}
         )
         for n in ("100000", "1000000")
     }

@@ -9,7 +9,7 @@ from bayescred.bayes import metropolis, nuts
 from bayescred.bayes.posterior import Posterior
 from bayescred.bayes.result import BayesFit
 from bayescred.data import checks
-from bayescred.errors import ConvergenceWarning, LimitError, warn
+from bayescred.errors import ConvergenceWarning, warn
 from bayescred.likelihoods.base import Likelihood, likelihood_of
 from bayescred.likelihoods.threads import single_blas
 from bayescred.models.model import CredibilityModel
@@ -64,11 +64,11 @@ def fit(
     rows = likelihood.experience.rows
     width = likelihood.size + model.latent * int(rows.risk_copies.sum())
     checks.room(draws * chains, width, "Keeping the draws", "Use fewer draws, or latent=False.")
-    if client is not None and (sampler == "nuts" or model.many_effects):
+    if client is not None and (sampler == "nuts" or model.needs_nuts):
         raise ValueError("client= speeds up batches of Metropolis proposals; this fit needs NUTS.")
     facts: dict[str, Any] = {"method": "Full Bayes", "seed": int(seed), "priors": _priors(model)}
     began, found = time.perf_counter(), None
-    if sampler == "metropolis" or (sampler == "auto" and not model.many_effects):
+    if sampler == "metropolis" or (sampler == "auto" and not model.needs_nuts):
         try:
             with likelihood.on_cluster(client) as evaluator:
                 found = _metropolis(model, evaluator, draws, chains, progressbar, sampler, facts)
@@ -101,9 +101,7 @@ def _metropolis(
 ) -> BayesFit:
     posterior, insist = Posterior(model, likelihood), sampler == "metropolis"
     if len(posterior.start) > _MOST_METROPOLIS_PARAMETERS:
-        raise LimitError(
-            f"{len(posterior.start):,} parameters are too many for Metropolis. Use NUTS."
-        )
+        raise metropolis.PoorProposal(f"{len(posterior.start):,} parameters are too many for it")
     rng = np.random.default_rng([facts["seed"], 0])
     with single_blas():
         run = metropolis.sample(posterior, likelihood.work, draws, chains, rng, progressbar, insist)

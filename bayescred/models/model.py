@@ -20,14 +20,16 @@ class CredibilityModel(pm.Model):
     prior_notes: dict[str, str]
     helpers: set[str]  # variables that exist for the sampler's sake, and are left out of results
     latent: bool
-    many_effects: bool  # sampled effects make a funnel, which no fixed proposal fits
+    many_effects: bool  # whether any effects are sampled
+    needs_nuts: bool  # so many that their funnel defeats any fixed proposal
 
     @classmethod
     def start(cls, likelihood: Likelihood, latent: bool) -> "CredibilityModel":
         coords = {name: values for name, values in likelihood.coords.items() if values}
         model = cls(coords=coords, model=None)
         model.likelihood, model.prior_notes, model.helpers = likelihood, {}, set()
-        model.latent = model.many_effects = latent and likelihood.effect_name is not None
+        model.latent = latent and likelihood.effect_name is not None
+        model.many_effects = model.needs_nuts = model.latent
         return model
 
     def report(self, name: str, value: Any) -> Any:
