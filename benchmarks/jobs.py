@@ -54,9 +54,13 @@ def full_bayes(name: str, model: str, repeats: int, options: dict[str, Any]) -> 
         )
     peak = _peak_gib()
     # The exact answer of a large book is close to the maximum of its likelihood.
-    gap = (
-        (premiums.premium / bc.classical.empirical_bayes(built).premiums().premium - 1).abs().mean()
-    )
+    gap = np.nan
+    if model != "tomberlin III":  # whose empirical Bayes takes minutes on this book
+        gap = (
+            (premiums.premium / bc.classical.empirical_bayes(built).premiums().premium - 1)
+            .abs()
+            .mean()
+        )
     return sorted(runs, key=lambda run: run["total"])[repeats // 2] | {
         "gap": gap,
         "sampler": fit.sampler,

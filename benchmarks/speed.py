@@ -75,7 +75,7 @@ def _against(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
     row = {
         "Our ESS/s": rate,
         "Our R-hat": f"{ours['r_hat']:.3f}",
-        "Mean gap to empirical Bayes": f"{ours['gap']:.2%}",
+        "Mean gap to empirical Bayes": f"{ours['gap']:.2%}".replace("nan%", ""),
         "Their seconds": theirs["seconds"],
         "Their draws per chain": theirs["draws"],
     }

@@ -26,7 +26,9 @@ def described(name, thing):
         for member in {*dir(thing), *inspect.get_annotations(thing)} - set(inherited):
             if not member.startswith("_"):
                 yield from described(f"{name}.{member}", getattr(thing, member, None))
-    if inspect.isroutine(thing) or any(thing is kind for kind in BUILT_BY_USERS):
+    if (inspect.isroutine(thing) and callable(thing)) or any(
+        thing is kind for kind in BUILT_BY_USERS
+    ):
         parameters = [p for p in inspect.signature(thing).parameters.values() if p.name != "self"]
         for place, p in enumerate(parameters):
             where = place if p.kind is p.POSITIONAL_OR_KEYWORD else "keyword"

@@ -1,6 +1,8 @@
 """Full Bayes: choose a sampler, run it, and check it."""
 
 import time
+from contextlib import closing
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -103,21 +105,29 @@ def _metropolis(
     if len(posterior.start) > _MOST_METROPOLIS_PARAMETERS:
         raise metropolis.PoorProposal(f"{len(posterior.start):,} parameters are too many for it")
     rng = np.random.default_rng([facts["seed"], 0])
-    with single_blas():
-        run = metropolis.sample(posterior, likelihood.work, draws, chains, rng, progressbar, insist)
-    variables, structures = posterior.variables(run.points.reshape(chains * draws, -1))
-    own = {"sampler": "metropolis", "acceptance": run.acceptance, "thinning": run.thinning}
-    found = _result(model, variables, structures, {"lp": run.logp}, facts | own)
-    total, state = draws * chains, found.diagnostics
-    if not insist and total >= 400:
-        # With few draws these statistics are noisy whichever sampler runs.
-        if run.heaviest > max(0.01, 20 / total):
-            raise metropolis.PoorProposal(f"one proposal held {run.heaviest:.1%} of the weight")
-        if state["r_hat"] > 1 + max(0.01, 40 / total) or state["ess"] < min(400, 0.1 * total):
-            raise metropolis.PoorProposal(
-                f"R-hat was {state['r_hat']:.3f} and ESS {state['ess']:.0f}"
-            )
-    return found
+    runs = metropolis.sample(posterior, likelihood.work, draws, chains, rng, progressbar, insist)
+    with single_blas(), closing(runs):
+        for run in islice(runs, 3):  # even the third costs less than NUTS
+            variables, structures = posterior.variables(run.points.reshape(chains * draws, -1))
+            own = {"sampler": "metropolis", "acceptance": run.acceptance, "thinning": run.thinning}
+            found = _result(model, variables, structures, {"lp": run.logp}, facts | own)
+            if not (fault := _fault(found, run.heaviest, draws * chains)):
+                return found
+    if insist:
+        return found
+    raise metropolis.PoorProposal(fault)
+
+
+def _fault(found: BayesFit, heaviest: float, total: int) -> str:
+    """With few draws these statistics are noisy whichever sampler runs, so the limits ease."""
+    state = found.diagnostics
+    if total < 400:
+        return ""
+    if heaviest > max(0.01, 20 / total):
+        return f"one proposal held {heaviest:.1%} of the weight"
+    if state["r_hat"] > 1 + max(0.01, 40 / total) or state["ess"] < min(400, 0.1 * total):
+        return f"R-hat was {state['r_hat']:.3f} and ESS {state['ess']:.0f}"
+    return ""
 
 
 def _result(

@@ -4,7 +4,7 @@ Proposals do not depend on the chain's state, so they are evaluated in batches, 
 accept step makes the chain exact whatever the proposal; a poor proposal only mixes slowly.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,7 +53,8 @@ def sample(
     rng: np.random.Generator,
     progressbar: bool,
     insist: bool,
-) -> Chains:
+) -> Generator[Chains, None, None]:
+    """One run; then, while more are asked for, longer ones from a refitted proposal."""
     with progress(progressbar, "Finding the mode") as bar:
         mode = maximise(posterior.logp_and_gradient, posterior.start, tolerance=1e-3, step=1e-4)
         if not np.isfinite(mode.value):
@@ -70,7 +71,9 @@ def sample(
         bar.set_description("Fitting the proposal")
         cheap = int(_CHEAP_WORK / (work + 300))
         profiles = Profiles.probe(logp, gradient, size, mode.value)
-        proposal, pilot, pilot_logp, acceptance = _fit_proposal(logp, profiles, cheap, rng)
+        proposal, pilot, pilot_logp, pilot_weights, acceptance = _fit_proposal(
+            logp, profiles, cheap, rng
+        )
         if acceptance < _LEAST_ACCEPTANCE and not insist:
             raise PoorProposal(f"the proposal would accept only {acceptance:.0%}")
         # A step is worth about a / (2 - a) independent draws. Thin further when it costs little.
@@ -78,7 +81,7 @@ def sample(
         thinning = int(
             max(np.ceil(0.4 * steps), min(np.ceil(2 * steps), cheap // (draws * chains)))
         )
-        for retries_left in (2, 1, 0):
+        while True:
             white = proposal.draw(chains * draws * thinning, rng)
             bar.set_description("Sampling")
             bar.reset(len(white))
@@ -87,18 +90,14 @@ def sample(
                 values[batch] = logp(white[batch])
                 bar.update(batch.stop - batch.start)
             weights = _weights(values - proposal.logpdf(white))
-            # A chain stays at a heavy point for about that point's share of all the draws.
-            heaviest = float(1 / weights.sum())
-            if heaviest < max(0.004, 16 / (draws * chains)) or not retries_left:
-                break
-            proposal, thinning = proposal.adapted(white, weights, rng), thinning + 1
-    # Each chain starts from the pilot, resampled, which is already close to the posterior.
-    pilot_weights = _weights(pilot_logp[1])
-    first = rng.choice(len(pilot), chains, p=pilot_weights / pilot_weights.sum())
-    white, values = np.vstack([white, pilot[first]]), np.append(values, pilot_logp[0][first])
-    states, accepted = _walk(values - proposal.logpdf(white), chains, rng)
-    kept = states[:, thinning - 1 :: thinning]
-    return Chains(mode.point + white[kept] @ axes.T, values[kept], accepted, thinning, heaviest)
+            # Each chain starts from the pilot, resampled, which is already close to the posterior.
+            start = rng.choice(len(pilot), chains, p=pilot_weights / pilot_weights.sum())
+            offers, logps = np.vstack([white, pilot[start]]), np.append(values, pilot_logp[start])
+            states, accepted = _walk(logps - proposal.logpdf(offers), chains, rng)
+            kept = states[:, thinning - 1 :: thinning]
+            points = mode.point + offers[kept] @ axes.T
+            yield Chains(points, logps[kept], accepted, thinning, float(1 / weights.sum()))
+            proposal, thinning = proposal.adapted(white, weights, rng), 2 * thinning
 
 
 def _fit_proposal(
@@ -106,8 +105,8 @@ def _fit_proposal(
     profiles: Profiles,
     cheap: int,
     rng: np.random.Generator,
-) -> tuple[Mixture, np.ndarray, tuple[np.ndarray, np.ndarray], float]:
-    """The proposal, a pilot sample with its log densities and log weights, and its acceptance."""
+) -> tuple[Mixture, np.ndarray, np.ndarray, np.ndarray, float]:
+    """The proposal, a pilot sample with its log densities and weights, and its acceptance."""
     size, proposal = len(profiles.log_density), Mixture.around(profiles)
     count = int(max(160, 10 * size, min(cheap // 8, 4000)))
     pilot = proposal.draw(count, rng)
@@ -131,7 +130,7 @@ def _fit_proposal(
                 break
             best = max(best, rate)
             trial = trial.adapted(points, weights, rng)
-    return proposal, pilot, (values, log_weights), acceptance
+    return proposal, pilot, values, _weights(log_weights), acceptance
 
 
 def _walk(

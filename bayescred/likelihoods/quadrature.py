@@ -21,7 +21,7 @@ from bayescred.likelihoods.vector_math import exp, helper, inline, log1p
 
 POISSON, NEGATIVE_BINOMIAL, TABULATED = range(3)
 NODES = 1024
-ZERO = np.int64(0)  # a literal 0 would make Numba compile every callee a second time
+ZERO: Any = np.int64(0)  # a literal 0 would make Numba compile every callee a second time
 TABLE_START, TABLE_STEP = -25.0, 0.1
 
 # Rows of the lane array. log p(x) = C0 + C1 x + C2 x^2 + C3 (e^x - 1 - x) + C4 (e^-x - 1 + x),
