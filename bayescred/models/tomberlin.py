@@ -60,8 +60,9 @@ def tomberlin(
     priors = checked_priors(priors, names)
     with CredibilityModel.start(likelihood, latent) as model:
         model.many_effects = True
-        # The larger the book, the slower NUTS is, and the more a try of Metropolis is worth.
-        model.needs_nuts |= likelihood.cells > (200 if likelihood.work > 5000 else 50)
+        # The dearer the likelihood, the slower NUTS is, and the more a try of Metropolis is worth.
+        dear = individual or likelihood.work > 5000
+        model.needs_nuts |= likelihood.cells > (200 if dear else 50)
         beta = prior.rate_coefficients(model, likelihood, priors)
         sigma = prior.standard_deviation(model, "cell_sigma", priors)
         log_effects = _log_cell_effects(model, likelihood, beta, sigma)
