@@ -13,22 +13,28 @@ LANES = 128
 @helper
 def _load(kind: int, book: Any, first: int, n: int, rate: Any, work: Any) -> tuple[int, int, int]:
     start, pattern, offset, claims, level = book
-    lane = work[3]
+    begin, end, lane = start[first:], start[first + 1 :], work[3]
     rows = claim_rows = q.ZERO
     for i in range(n):
-        rows = max(rows, start[first + i + 1] - start[first + i])
-    for i in range(n):
-        begin, length = start[first + i], start[first + i + 1] - start[first + i]
-        total = expected = 0.0
-        for t in range(length):
-            r = np.uint64(begin + t)
-            mean, count = rate[np.uint64(pattern[r])] * offset[r], claims[r]
-            q.place_row(kind, work, t, i, mean, count, level[r])
-            total, expected = total + count, expected + mean
-            claim_rows = max(claim_rows, (t + 1) * (count > 0))
-        lane[q.CLAIMS, i], lane[q.EXPECTED, i] = total, expected
-        for t in range(length, rows):  # a row with no mean and no claims changes nothing
-            q.place_row(kind, work, t, i, 1e-300, 0.0, q.ZERO)
+        rows = max(rows, end[i] - begin[i])
+        lane[q.CLAIMS, i] = lane[q.EXPECTED, i] = 0.0
+    for t in range(rows):
+        mean, count, with_claims = work[0][t], work[1][t], 0
+        for i in range(n):
+            r = np.uint64(begin[i] + t)
+            if begin[i] + t < end[i]:
+                mean[i], count[i] = rate[np.uint64(pattern[r])] * offset[r], claims[r]
+            else:  # a row with no mean and no claims changes nothing
+                mean[i], count[i] = 1e-300, 0.0
+        for i in range(n):
+            lane[q.CLAIMS, i] += count[i]
+            lane[q.EXPECTED, i] += mean[i]
+            with_claims += count[i] > 0
+        claim_rows = t + 1 if with_claims else claim_rows
+        if kind == q.TABULATED:
+            for i in range(n):
+                mean[i] = np.log(mean[i])
+                work[2][t, i] = level[begin[i] + t] if begin[i] + t < end[i] else 0
     return n, rows, claim_rows
 
 

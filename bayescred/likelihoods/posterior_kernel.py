@@ -113,8 +113,10 @@ def posterior(
             for i in range(n):
                 lane[q.CLAIMS, i] += count
                 lane[q.EXPECTED, i] += own[i] * scale
-            for i in range(n):
-                q.place_row(kind, work, t, i, own[i] * scale, count, row + i * levels)
+                work[0][t, i], work[1][t, i] = own[i] * scale, count
+            if kind == q.TABULATED:
+                for i in range(n):
+                    work[0][t, i], work[2][t, i] = np.log(work[0][t, i]), row + i * levels
         nodes = q.integrate(kind, (n, rows, claim_rows), work, table, accuracy)
         for k in range(nodes[0], nodes[1]):
             for i in range(n):

@@ -86,7 +86,7 @@ def pad_rows(shape: Any, work: Any) -> None:
             work[0][t, i] = 0.0
 
 
-@helper
+@inline
 def add_rows(kind: int, shape: Any, work: Any, table: Any, k: int) -> None:
     """Add sum_t g_t to node k's weight. For NB, leave sum_t log(1 + alpha mu) / alpha in its
     spare."""
@@ -166,7 +166,7 @@ def _find_modes(kind: int, shape: Any, work: Any, table: Any) -> None:
             break
 
 
-@helper
+@inline
 def _weigh(kind: int, shape: Any, work: Any, table: Any, k: int, before: int) -> None:
     """Node k's position, and the log of its integrand. Its theta is the one before times lane A."""
     n, lane, x, theta, w = shape[0], work[3], work[4][k], work[5][k], work[6][k]
@@ -252,14 +252,3 @@ def integrate(kind: int, shape: Any, work: Any, table: Any, accuracy: Any) -> tu
     for i in range(n):
         mass[i] = np.nan
     return first, last
-
-
-@inline
-def place_row(kind: int, work: Any, t: int, i: int, mean: float, claims: float, level: int) -> None:
-    """Put one row in lane i. Poisson needs only the lane's totals, and tables the log of the
-    mean."""
-    if kind != POISSON:
-        work[0][t, i] = np.log(mean) if kind == TABULATED else mean
-        work[1][t, i] = claims
-    if kind == TABULATED:
-        work[2][t, i] = level
