@@ -11,11 +11,14 @@ from benchmarks.common import study
 
 NAMES = ["d1", "d2", "d3", "d4"]
 FORMULA, AT = f"y ~ {' + '.join(NAMES)}", np.array([1, 1.5, -2.5, -3.5, 0.5])
-SPECIFICATIONS = {"M1": (100, [1, 1, 0, 1, 0], "013"), "M2": (5, [1, 0.01, 0, 0.01, 0], "0")}
-SHOWN = {
-    "M1": ["013", "0123", "0134", "01234"],
-    "M2": ["0", "01", "03", "013", "0123", "0134", "01234"],
+SQUARED = "M2, s.d. 0.01"  # as if the printed variances had been used as standard deviations
+SPECIFICATIONS = {
+    "M1": (100, [1, 1, 0, 1, 0], "013"),
+    "M2": (5, [1, 0.01, 0, 0.01, 0], "0"),
+    SQUARED: (5, [1, 0.01**2, 0, 0.01**2, 0], "0"),
 }
+SHOWN = {"M1": ["013", "0123", "0134", "01234"]}
+SHOWN["M2"] = SHOWN[SQUARED] = ["0", "01", "03", *SHOWN["M1"]]
 
 
 def _losses(seed: int, name: str) -> list[dict[str, Any]]:
@@ -55,7 +58,7 @@ def expected_losses(effort: float) -> pd.DataFrame:
 
 
 def table_6_1(effort: float) -> pd.DataFrame:
-    printed, rows = {"M1": (0.48, 0.12), "M2": (0.68, 0.30)}, {}
+    printed, rows = {"M1": (0.48, 0.12), "M2": (0.68, 0.30), SQUARED: (0.68, 0.30)}, {}
     for name, (_, _, best) in SPECIFICATIONS.items():
         runs = (
             _runs(effort).query("Specification == @name").set_index(["Terms", "seed"])[["L", "R"]]

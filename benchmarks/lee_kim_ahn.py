@@ -21,22 +21,28 @@ def _simulated(risks: int, seed: int, **variances: float) -> pd.DataFrame:
     )
 
 
-def _false_variance(seed: int, variance: float, printed: str) -> list[dict[str, Any]]:
-    data = _simulated(30, seed, shared_var=0, overdispersion=variance, saturated_var=0)
-    result = bc.classical.empirical_bayes(
-        bc.poisson_shared(bc.Portfolio(data, FORMULA, risk="risk"))
-    )
-    return [
-        {"Var θit": variance, "Printed (s.d.)": printed, "estimate": result.params["shared_var"]}
-    ]
+def _false_variance(seed: int, variance: float, risks: int, bayes: bool) -> list[dict[str, Any]]:
+    data = _simulated(risks, seed, shared_var=0, overdispersion=variance, saturated_var=0)
+    model = bc.poisson_shared(bc.Portfolio(data, FORMULA, risk="risk"))
+    result = quick_fit(model, seed) if bayes else bc.classical.empirical_bayes(model)
+    return [{"Var θit": variance, "estimate": result.params["shared_var"]}]
 
 
 def table_1(effort: float) -> pd.DataFrame:
+    """The paper states 30 risks here, and 120 in its other studies."""
+    columns = {}
+    for name, risks, bayes, runs in [
+        ("30 risks", 30, False, 200),
+        ("30 risks, full Bayes", 30, True, 30),
+        ("120 risks", 120, False, 200),
+    ]:
+        settings = itertools.product(np.arange(4) / 6, [risks], [bayes])
+        found = study(_false_variance, settings, runs * effort).groupby("Var θit").estimate
+        columns[name] = found.mean().map("{:.4f}".format) + found.std().map(" ({:.4f})".format)
+    table = pd.DataFrame(columns)
     printed = ["0.0009 (0.0019)", "0.0268 (0.0119)", "0.0656 (0.0248)", "0.0989 (0.0357)"]
-    runs = study(_false_variance, zip(np.arange(4) / 6, printed), 100 * effort)
-    return runs.groupby(["Var θit", "Printed (s.d.)"]).estimate.agg(
-        Ours="mean", **{"Our s.d.": "std"}
-    )
+    table.insert(0, "Printed", printed)
+    return table
 
 
 def _rejections(seed: int, alpha: float, variance: float) -> list[dict[str, Any]]:
@@ -52,10 +58,8 @@ def _rejections(seed: int, alpha: float, variance: float) -> list[dict[str, Any]
         risk="risk",
         seed=rng,
     )
-    book, tests = (
-        bc.Portfolio(data, "n ~ x", risk="risk"),
-        {"NB": bc.classical.nb_score_test, "Pinquet": bc.classical.pinquet_test},
-    )
+    book = bc.Portfolio(data, "n ~ x", risk="risk")
+    tests = {"NB": bc.classical.nb_score_test, "Pinquet": bc.classical.pinquet_test}
     return [
         {"Test": name, "α": alpha, "variance": variance, "rejected": test(book).pvalue < 0.05}
         for name, test in tests.items()

@@ -26,7 +26,7 @@ PRINTED = {
 
 
 def _design(
-    number: int, rng: np.random.Generator
+    number: int, spread: float, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, list[str], dict[str, Any]]:
     if number == 1:
         rows = bc.datasets.hachemeister().set_axis(["risk", "t", "y", "w"], axis=1)
@@ -36,8 +36,7 @@ def _design(
             {"beta": [1400, 150], "between_cov": np.diag([100**2, 20**2]), "within_var": 300**2},
         )
     risk = np.repeat(np.arange(25), 5)
-    # The paper leaves the covariate's spread around its level unstated; here it is 1.
-    x = rng.normal(rng.uniform(0, 10, 25)[risk] - 5 * (number == 2))
+    x = rng.normal(rng.uniform(0, 10, 25)[risk] - 5 * (number == 2), spread)
     weight = np.maximum(rng.poisson(rng.uniform(5, 100, 25)[risk]), 1)
     rows = pd.DataFrame({"risk": risk, "t": np.tile(range(1, 6), 25), "x": x, "w": weight})
     if number == 2:
@@ -45,9 +44,12 @@ def _design(
     return rows, ["t", "x"], {"beta": [20, 10, 10], "between_cov": 9 * np.eye(3), "within_var": 16}
 
 
-def _errors(seed: int, number: int, rho: float, bayes: bool) -> list[dict[str, Any]]:
+def _errors(
+    seed: int, number: int, rho: float, methods: list[str], spread: float = 1.0
+) -> list[dict[str, Any]]:
+    """The paper leaves unstated the covariate's `spread` around each risk's own level."""
     rng, roles = np.random.default_rng(seed), {"risk": "risk", "period": "t", "weight": "w"}
-    rows, terms, truth = _design(number, rng)
+    rows, terms, truth = _design(number, spread, rng)
     formula = f"y ~ {' + '.join(terms)}"
     data = bc.simulate.hachemeister(rows, formula, rho=rho, seed=rng, **roles, **truth)
     x = (
@@ -57,13 +59,12 @@ def _errors(seed: int, number: int, rho: float, bayes: bool) -> list[dict[str, A
     )
     actual = (np.linalg.pinv(x) @ data.true_mean.to_numpy().reshape(len(x), -1, 1))[..., 0]
     book = bc.Portfolio(data, formula, **roles)
-    results: dict[str, Any] = {
-        n: bc.classical.regression_credibility(book, m) for n, m in METHODS.items()
+    results = {
+        name: bc.classical.regression_credibility(book, METHODS[name])
+        if name in METHODS
+        else quick_fit(bc.hachemeister(book, errors="ma1" if rho else "independent"), seed)
+        for name in methods
     }
-    if bayes:
-        results["Bayes"] = quick_fit(
-            bc.hachemeister(book, errors="ma1" if rho else "independent"), seed
-        )
     return [
         {"Study": number, "ρ": rho, "Coefficient": j, "method": name, "error": error}
         for name, result in results.items()
@@ -71,13 +72,14 @@ def _errors(seed: int, number: int, rho: float, bayes: bool) -> list[dict[str, A
     ]
 
 
+def _mean_errors(settings: list[tuple[Any, ...]], runs: float) -> pd.DataFrame:
+    found = study(_errors, settings, runs)
+    return found.pivot_table("error", ["Study", "ρ", "Coefficient"], "method")
+
+
 def coefficient_errors(effort: float) -> pd.DataFrame:
-    ours, paired = (
-        study(_errors, [(*key, bayes) for key in PRINTED], runs * effort).pivot_table(
-            "error", ["Study", "ρ", "Coefficient"], "method"
-        )
-        for bayes, runs in ((False, 200), (True, 25))
-    )
+    ours = _mean_errors([(*key, list(METHODS)) for key in PRINTED], 200 * effort)
+    paired = _mean_errors([(*key, ["GEE-I", "Bayes"]) for key in PRINTED], 25 * effort)
     printed = pd.DataFrame(np.vstack(list(PRINTED.values())), ours.index, list(METHODS))
     columns = {
         f"{m} (printed)": ours[m].map("{:.3g}".format) + printed[m].map(" ({:g})".format)
@@ -86,4 +88,15 @@ def coefficient_errors(effort: float) -> pd.DataFrame:
     return pd.DataFrame(columns | {"Full Bayes over GEE-I": paired["Bayes"] / paired["GEE-I"]})
 
 
-TABLES = [coefficient_errors]
+def covariate_spread(effort: float) -> pd.DataFrame:
+    """GEE-I's errors in Studies 2 and 3, at other values of the unstated spread."""
+    keys = [(2, 0.0), (3, 0.0)]
+    columns = {
+        f"Spread {spread}": _mean_errors([(*key, ["GEE-I"], spread) for key in keys], 100 * effort)
+        for spread in (2, 3)
+    }
+    table = pd.concat(columns, axis=1).droplevel(1, axis=1).droplevel("ρ")
+    return table.assign(Printed=[row[0] for key in keys for row in PRINTED[key]])
+
+
+TABLES = [coefficient_errors, covariate_spread]
