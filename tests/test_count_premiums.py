@@ -5,6 +5,8 @@ from scipy import optimize, stats
 from support import COUNTS, count_book, count_data, eb, fit, with_structures
 
 import bayescred as bc
+from bayescred.likelihoods import count_integrals
+from bayescred.likelihoods.mixtures import gamma_mixture_quantile
 
 DATA = count_data()
 BOOK = count_book()
@@ -21,7 +23,7 @@ def test_the_gamma_relativity_is_exact():
     np.testing.assert_allclose(table.relativity, (2 + claims) / (2 + expected), rtol=1e-12)
     np.testing.assert_allclose(table.credibility, expected / (2 + expected), rtol=1e-12)
     upper = stats.gamma.ppf(0.95, 2 + claims, scale=1 / (2 + expected))
-    np.testing.assert_allclose(table.upper, table.manual * upper, rtol=1e-4)
+    np.testing.assert_allclose(table.upper, table.manual * upper, rtol=1e-10)
 
 
 def test_a_posterior_is_mixed_over_its_draws():
@@ -41,7 +43,38 @@ def test_a_posterior_is_mixed_over_its_draws():
     assert row.premium == pytest.approx(mean, rel=1e-12)
     assert row.premium_sd**2 == pytest.approx(np.mean([law.moment(2) for law in laws]) - mean**2)
     lower = optimize.brentq(lambda m: np.mean([law.cdf(m) for law in laws]) - 0.1, 0, 99)
-    assert row.lower == pytest.approx(lower, rel=1e-4)
+    assert row.lower == pytest.approx(lower, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_gamma_mixture_quantiles_hold_their_probability(seed):
+    rng = np.random.default_rng(seed)
+    scatter = np.exp(rng.uniform(-9, 1, (2, 200, 1))) * rng.normal(size=(2, 200, 8))
+    mean, shape = np.exp(rng.uniform([[[-9]], [[-2]]], [[[9]], [[25]]], (2, 200, 1)) + scatter)
+    prob = rng.choice([0.0005, 0.05, 0.25, 0.95, 0.9995])
+    found = gamma_mixture_quantile(mean, shape, prob)[:, None]
+    below, above = (
+        stats.gamma.cdf(found * side, shape, scale=mean / shape).mean(axis=1)
+        for side in (1 - 1e-5, 1 + 1e-5)
+    )
+    assert (above >= prob - 1e-12).all() and (below <= prob + 1e-12)[found[:, 0] > 1e-280].all()
+
+
+def test_poisson_gamma_never_waits_for_the_quadrature_kernels(monkeypatch):
+    for kernel in ("marginal", "posterior"):
+        monkeypatch.delattr(count_integrals, kernel)
+    table = fit(bc.poisson_shared(BOOK)).premiums()
+    assert ((table.lower < table.premium) & (table.premium < table.upper)).all()
+
+
+def test_a_premium_table_is_the_callers_to_change():
+    result = with_structures(bc.poisson_shared(BOOK), [0.4, 0.2, 0.5, 0, 0])
+    expected, mine = result.premiums(result.next_period()), result.premiums()
+    mine.iloc[:] = 0
+    mine.index.name = "mine"
+    np.testing.assert_array_equal(result.premiums(), expected)
+    assert result.premiums().index.name == "risk"
+    assert (result.premiums(prob=0.5).upper < expected.upper).all()
 
 
 def test_a_large_books_few_draws_stand_for_them_all():

@@ -1,4 +1,5 @@
 import arviz as az
+import numba
 import numpy as np
 import preliz as pz
 import pymc as pm
@@ -9,6 +10,7 @@ from support import COUNTS, assert_same_posterior, count_book, count_data, fit, 
 
 import bayescred as bc
 from bayescred.bayes import metropolis
+from bayescred.bayes.progress import progress
 from bayescred.data.renewals import quote
 
 BOOK = count_book(40)
@@ -75,6 +77,13 @@ def test_progress_is_shown_only_when_asked(capsys):
     assert capsys.readouterr() == ("", "")
     fit(bc.poisson_shared(BOOK), progressbar=True)
     assert "Sampling" in "".join(capsys.readouterr())
+
+
+def test_progress_says_when_it_is_compiling(capsys):
+    with progress(True, "Working"):
+        assert "Compiling" not in capsys.readouterr().err
+        numba.njit(lambda x: x + 1)(1)
+    assert "Compiling" in capsys.readouterr().err
 
 
 def test_the_model_is_an_ordinary_pymc_model():

@@ -139,10 +139,8 @@ def _walk(
     """Each chain's state after each of its proposals. The last `chains` weights are the starts."""
     total = len(log_weights) - chains
     length = total // chains
-    levels, hurdles = (
-        log_weights.tolist(),
-        (log_weights[:total] + rng.exponential(size=total)).tolist(),
-    )
+    levels = log_weights.tolist()
+    hurdles = (log_weights[:total] + rng.exponential(size=total)).tolist()
     states = []
     for chain in range(chains):
         state = total + chain

@@ -1,12 +1,31 @@
 """One progress bar for notebooks and terminals."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+from numba.core import event
 from tqdm import tqdm
 
 
-def progress(shown: bool, description: str) -> Any:
+class _CompileNotice(event.Listener):
+    """A first fit would otherwise seem to hang."""
+
+    def __init__(self, bar: Any) -> None:
+        self._bar = bar
+
+    def on_start(self, _: Any) -> None:
+        self._bar.set_description("Compiling the kernels, once per installation")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@contextmanager
+def progress(shown: bool, description: str) -> Iterator[Any]:
     # Notebooks paint standard error red, and tqdm's widget needs a package they may lack.
     stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
-    return tqdm(desc=description, disable=not shown, file=stream, leave=False, unit=" proposals")
+    bar = tqdm(desc=description, disable=not shown, file=stream, leave=False, unit=" proposals")
+    with bar, event.install_listener("numba:compile", _CompileNotice(bar)):
+        yield bar

@@ -94,10 +94,8 @@ class Profiles:
         if kept.sum() < 4 * points.shape[1] + 4:
             return self, np.inf
         middle = np.median(excess[kept])
-        excess, held = (
-            np.clip(excess[kept], middle - 4, middle + 4),
-            np.clip(self._straightened(points[kept]), -3, 3),
-        )
+        excess = np.clip(excess[kept], middle - 4, middle + 4)
+        held = np.clip(self._straightened(points[kept]), -3, 3)
         features = np.hstack([np.ones((len(held), 1)), held, held**2])
         fitted = np.linalg.lstsq(features, excess)[0]
         left = np.sum((excess - features @ fitted) ** 2) / (len(held) - len(fitted))

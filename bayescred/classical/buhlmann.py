@@ -69,11 +69,11 @@ class LinearCountRater(MomentRater):
 
     def moments(self, structure: np.ndarray, quote: Quote) -> Moments:
         past, risk, v = quote.past, quote.new.risk, structure[-3]
-        expected = self._model.rates(structure[None], past)[0]
+        expected = past.expected(structure[:-3])
         discount = 1 / (1 + self.noise(structure) * (1 + v) * expected)
         volume, claims = (past.by_risk(discount * x)[risk] for x in (expected, past.response))
         z, relativity = v * volume / (1 + v * volume), (1 + v * claims) / (1 + v * volume)
-        manual = self._model.rates(structure[None], quote.new)[0]
+        manual = quote.new.expected(structure[:-3])
         # The gamma posterior's variance; its mean over histories is the linear premium's error.
         return Moments(manual, z, manual * relativity, manual**2 * relativity * v * (1 - z))
 

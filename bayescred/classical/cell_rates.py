@@ -24,8 +24,8 @@ class CellRateRater(MomentRater):
 
     def __init__(self, experience: Experience) -> None:
         self.experience, self.options, rows = experience, {}, experience.rows
-        self.offset = np.bincount(rows.cell, rows.offset * rows.copies)
-        self.per_exposure = self.offset / np.bincount(rows.cell, rows.volume * rows.copies)
+        self.offset = rows.by_cell(rows.offset)
+        self.per_exposure = self.offset / rows.by_cell(rows.volume)
 
     def parameters(self, structures: np.ndarray) -> dict[str, np.ndarray]:
         return {"cell_rate": structures * self.per_exposure}
@@ -57,10 +57,7 @@ class CellRateRater(MomentRater):
 
     def cell_estimates(self, structures: np.ndarray, prob: float) -> np.ndarray:
         rows, rates = self.experience.rows, structures[0]
-        fitted = (
-            np.exp(rows.design @ poisson_glm_on(rows))[rows.pattern] * rows.offset * rows.copies
-        )
-        main = np.bincount(rows.cell, fitted) / self.offset
+        main = rows.by_cell(rows.expected(poisson_glm_on(rows))) / self.offset
         out = np.vstack([main, rates, rates, self._exact_ends(rates, prob)]) * self.per_exposure
         out[2] = 1
         return out
@@ -72,7 +69,7 @@ def cell_rates(book: Portfolio, cell: str | Sequence[str]) -> ClassicalResult:
         raise DataError("cell= needs at least one column, such as cell=['territory', 'class'].")
     experience = counts_of(book, "cell_rates", cell)
     rater, rows = CellRateRater(experience), experience.rows
-    claims = np.bincount(rows.cell, rows.response * rows.copies)
+    claims = rows.by_cell(rows.response)
     if not claims.all():
         empty = checks.listed(np.array(rater.coords["cell"])[claims == 0])
         warn(

@@ -112,16 +112,11 @@ class HierarchyRater(MomentRater):
     def noise(self, structure: np.ndarray) -> float:
         return structure[-1]
 
-    def weighed(self, rows: Rows) -> Rows:
-        return rows if self.weighted else replace(rows, volume=np.ones(len(rows)))
-
     def informative(self) -> tuple[Rows, list[np.ndarray]]:
         """The rows with risks numbered without gaps, and each node's parent, outermost first."""
         rows = self.weighed(self.experience.rows).expanded()
-        first, risk = (
-            np.flatnonzero(begins := np.diff(rows.risk, prepend=-1) > 0),
-            np.cumsum(begins) - 1,
-        )
+        first = np.flatnonzero(begins := np.diff(rows.risk, prepend=-1) > 0)
+        risk = np.cumsum(begins) - 1
         parents, above = [], np.zeros(max(len(self.experience.cells), 1), dtype=int)
         for node, example in self._nodes:
             parents.append(above[example])

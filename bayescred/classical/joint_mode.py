@@ -11,8 +11,9 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from bayescred.data import checks
+from bayescred.data.matrices import orthonormaliser
 from bayescred.data.rows import Rows
-from bayescred.likelihoods.glm import orthonormaliser, poisson_glm
+from bayescred.likelihoods.glm import poisson_glm
 from bayescred.likelihoods.histories import Histories
 
 
@@ -41,14 +42,13 @@ class JointMode:
         remedy = "Use empirical_bayes, or fewer cells."
         checks.room(self.terms + cells, 10 * (self.terms + cells), "The EM's covariance", remedy)
         self.basis = orthonormaliser(book.design, book.design_exposure)
-        in_cell = sparse.csr_array(
-            (np.ones(len(book.cell)), (np.arange(len(book.cell)), book.cell))
+        self.x = sparse.hstack(
+            [sparse.csr_array(book.design @ self.basis), book.in_cell], format="csr"
         )
-        self.x = sparse.hstack([sparse.csr_array(book.design @ self.basis), in_cell], format="csr")
         start = poisson_glm(book.design, book.design_claims, book.design_exposure)
         self._point = np.r_[linalg.solve_triangular(self.basis, start), np.zeros(cells)]
         share = book.design_exposure / np.bincount(book.cell, book.design_exposure)[book.cell]
-        self._cell_design = ((in_cell * share[:, None]).T @ self.x).toarray()
+        self._cell_design = ((book.in_cell * share[:, None]).T @ self.x).toarray()
 
     def _at(self, point: np.ndarray, x: sparse.csr_array, variance: float) -> tuple[Any, ...]:
         book, log_rate = self.book, x @ point
@@ -89,9 +89,8 @@ class JointMode:
             if slope @ step < 1e-14:
                 break
             with np.errstate(all="ignore"):
-                while not (trial := self._at(point + step, x, individual_var))[
-                    0
-                ] >= value - 1e-12 * abs(value):
+                floor = value - 1e-12 * abs(value)
+                while not (trial := self._at(point + step, x, individual_var))[0] >= floor:
                     step /= 2
             point, (value, rate, own, fitted) = point + step, trial
         self._point = point

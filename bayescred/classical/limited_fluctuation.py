@@ -50,8 +50,7 @@ class FluctuationRater(MomentRater):
         return 0.0 if self.counts else structure[-1]
 
     def manual(self, beta: np.ndarray, rows: Rows) -> np.ndarray:
-        linear = (rows.design @ beta)[rows.pattern]
-        return np.exp(linear) * rows.offset if self.counts else linear
+        return rows.expected(beta) if self.counts else (rows.design @ beta)[rows.pattern]
 
     def deviations(self, beta: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """Each risk's volume, and its mean departure from the manual: relative for counts."""

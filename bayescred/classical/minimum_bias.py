@@ -6,12 +6,12 @@ from bayescred.classical.result import ClassicalResult, asymptotic
 from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
+from bayescred.data.matrices import matrix_root, orthonormaliser
 from bayescred.data.portfolio import Portfolio, either_of
 from bayescred.data.rows import Quote, Rows
 from bayescred.errors import DataError
-from bayescred.likelihoods.glm import least_squares, orthonormaliser, poisson_loglik
+from bayescred.likelihoods.glm import least_squares, poisson_loglik
 from bayescred.likelihoods.moments import MomentRater, Moments
-from bayescred.likelihoods.regression import matrix_root
 
 
 class BalancedRater(MomentRater):
@@ -20,11 +20,9 @@ class BalancedRater(MomentRater):
     credits_risks = False
 
     def __init__(self, experience: Experience, form: str) -> None:
-        self.experience, self.options, self.title = (
-            experience,
-            {"form": form},
-            f"{form} main effects",
-        )
+        self.experience = experience
+        self.options = {"form": form}
+        self.title = f"{form} main effects"
 
     @property
     def multiplicative(self) -> bool:
@@ -43,10 +41,8 @@ class BalancedRater(MomentRater):
     def error_root(self, structure: np.ndarray) -> np.ndarray:
         """A root of the coefficients' covariance, from the balance equations."""
         rows = self.experience.rows
-        volume, rate = (
-            np.bincount(rows.pattern, rows.offset * rows.copies),
-            self.rates(structure, rows),
-        )
+        volume = np.bincount(rows.pattern, rows.offset * rows.copies)
+        rate = self.rates(structure, rows)
         variance = volume * (np.maximum(rate, 0) if self.experience.counts else structure[-1])
         slope = volume * rate if self.multiplicative else volume
         basis = orthonormaliser(rows.design, slope)

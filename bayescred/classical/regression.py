@@ -160,7 +160,7 @@ def regression_credibility(book: Portfolio, method: str = "gee") -> ClassicalRes
 
     def estimate(own: OwnFits) -> tuple[np.ndarray, bool]:
         collective, between, converged = _MOMENT_METHODS[method](own)
-        return np.r_[rater.basis @ collective, between.ravel(), own.mean_within, 0], converged
+        return rater.structure(collective, between, own.mean_within), converged
 
     own = OwnFits(rater.white(rows))
     structure, converged = estimate(own)

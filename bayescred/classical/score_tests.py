@@ -12,7 +12,6 @@ from bayescred.classical.result import replicate
 from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.portfolio import Portfolio, counts_of
-from bayescred.data.rows import Rows
 from bayescred.errors import DataError
 from bayescred.likelihoods.counts import CountLikelihood
 from bayescred.likelihoods.effects import draw_effect, rising
@@ -27,14 +26,10 @@ class Score:
     overdispersion: float
 
 
-def _means(rows: Rows, beta: np.ndarray) -> np.ndarray:
-    return np.exp(rows.design @ beta)[rows.pattern] * rows.offset
-
-
 def pinquet_score(experience: Experience) -> Score:
     rows = experience.rows
     beta = poisson_glm_on(rows)
-    claims, expected = rows.by_risk(rows.response), rows.by_risk(_means(rows, beta))
+    claims, expected = rows.by_risk(rows.response), rows.by_risk(rows.expected(beta))
     excess = rows.risk_copies @ ((claims - expected) ** 2 - claims)
     return Score(float(excess / np.sqrt(2 * rows.risk_copies @ expected**2)), beta, 0.0)
 
@@ -82,7 +77,7 @@ def nb_score(experience: Experience) -> Score:
         )
     structure = CountLikelihood(experience, None, "nb").estimate().structures[0]
     beta, alpha, claims, copies = structure[:-3], structure[-2], rows.response, rows.copies
-    mean = _means(rows, beta)
+    mean = rows.expected(beta)
     weight, residual = mean / (1 + alpha * mean), (claims - mean) / (1 + alpha * mean)
     bend = (claims + 2 * alpha * claims * mean - alpha * mean**2) / (1 + alpha * mean) ** 2
     score = (rows.risk_copies @ rows.by_risk(residual) ** 2 - copies @ bend) / 2
@@ -113,7 +108,7 @@ def _test(
         pvalue = float(special.ndtr(-found.statistic))
         return {"statistic": found.statistic, "pvalue": pvalue, "pvalue_method": "normal limit"}
     rows = experience.rows.expanded()
-    mean = _means(rows, found.beta)
+    mean = rows.expected(found.beta)
 
     def refit(rng: np.random.Generator) -> float:
         claims = rng.poisson(mean * draw_effect("gamma", found.overdispersion, mean.shape, rng))

@@ -123,9 +123,7 @@ class SelectionRater(MomentRater):
         c, found = quote.new.x @ self.model.basis, self.credited(structure)
         variances, manual = structure[self.p : -1], c @ found.collective
         # Risks outside the search get the full model, as regression_credibility would price them.
-        full = np.r_[
-            self.model.basis @ found.collective, np.diag(variances).ravel(), structure[-1], 0
-        ]
+        full = self.model.structure(found.collective, np.diag(variances), structure[-1])
         _, z, premium, sd, *_ = self.model.price(full[None], quote, 0.9)
         error, risk = sd**2, quote.known[quote.new.risk]
         searched = np.flatnonzero((risk >= 0) & self.present[risk] & ~quote.amended[quote.new.risk])
@@ -256,12 +254,7 @@ def select_regression(
     boundary = [
         f"The between variance of {checks.listed(zero)} is estimated below zero, and set to zero."
     ]
-    full = np.r_[
-        model.basis @ structure[: rater.p],
-        np.diag(structure[rater.p : -1]).ravel(),
-        structure[-1],
-        0,
-    ]
+    full = model.structure(structure[: rater.p], np.diag(structure[rater.p : -1]), structure[-1])
 
     def refit(rng: np.random.Generator) -> np.ndarray:
         return _estimate(

@@ -15,7 +15,7 @@ from scipy import optimize, special
 from bayescred.classical.joint_mode import JointMode, individual_modes
 from bayescred.classical.result import ClassicalResult, Sampling
 from bayescred.data.experience import Experience
-from bayescred.data.rows import Quote, Rows
+from bayescred.data.rows import Quote
 from bayescred.likelihoods.base import likelihood_of
 from bayescred.likelihoods.cells import CellLikelihood, CellTotals, refuse_cell_history
 from bayescred.likelihoods.moments import MomentRater, Moments
@@ -25,11 +25,9 @@ _NAMES = ["cell_var", "individual_var"]
 
 class ModeRater(MomentRater):
     def __init__(self, experience: Experience, individual: bool) -> None:
-        self.experience, self.options, self.individual = (
-            experience,
-            {"individual": individual},
-            individual,
-        )
+        self.experience = experience
+        self.options = {"individual": individual}
+        self.individual = individual
         self.title = f"Tomberlin's Model {'III' if individual else 'II'}"
         self.terms, self.cells = len(experience.design.terms), len(experience.cells)
         self.log_coefficients = self.terms + self.cells
@@ -60,12 +58,8 @@ class ModeRater(MomentRater):
         refuse_cell_history(quote, self.cells, self.individual)
         beta, effects, sd, (cell_var, variance) = self._split(structure)
         new, past, known = quote.new, quote.past, np.minimum(quote.new.cell, self.cells)
-
-        def main(rows: Rows) -> np.ndarray:
-            return np.exp(rows.design @ beta)[rows.pattern] * rows.offset
-
-        rate = main(new) * np.exp(np.append(effects, 0)[known])
-        expected = past.by_risk(main(past) * np.exp(effects[past.cell]))
+        rate = new.expected(beta) * np.exp(np.append(effects, 0)[known])
+        expected = past.by_risk(past.expected(beta) * np.exp(effects[past.cell]))
         own = individual_modes(past.by_risk(past.response), expected, variance)
         shrink = (1 / (1 + variance * expected * np.exp(own)))[new.risk]
         premium = rate * np.exp(own[new.risk])
@@ -73,7 +67,7 @@ class ModeRater(MomentRater):
         shared = [(new.cell, premium * shrink * cell_sd)]
         if not self.individual:
             z = np.append(self._cell_credibility(structure), 0)[known]
-            return Moments(main(new), z, premium, 0 * premium, shared)
+            return Moments(new.expected(beta), z, premium, 0 * premium, shared)
         return Moments(rate, 1 - shrink, premium, premium**2 * variance * shrink, shared)
 
     def interval(self, found: Moments, probs: np.ndarray) -> np.ndarray:
@@ -156,10 +150,8 @@ class TomberlinEM(ClassicalResult):
                 )
                 for end in (0.0, top)
             ]
-            point[axis], grids[axis] = (
-                peak.x,
-                np.linspace(ends[0], ends[1], 21 if self._rater.individual else 101),
-            )
+            point[axis] = peak.x
+            grids[axis] = np.linspace(ends[0], ends[1], 21 if self._rater.individual else 101)
         return grids
 
 
@@ -212,10 +204,8 @@ def tomberlin_em(
         out[:, rater.terms :][:, : rater.cells] += cell_sd * rng.standard_normal(
             (count, rater.cells)
         )
-        share, grid = (
-            (surface["relative"] / surface["relative"].sum()).to_numpy(),
-            surface[_NAMES].to_numpy(),
-        )
+        share = (surface["relative"] / surface["relative"].sum()).to_numpy()
+        grid = surface[_NAMES].to_numpy()
         noise = rng.choice(grid, count, p=share) - grid[share.argmax()]
         noise += rng.uniform(-0.5, 0.5, (count, 2)) * [
             np.ptp(g) / max(len(g) - 1, 1) for g in result._grids

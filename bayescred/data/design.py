@@ -12,6 +12,7 @@ from formulaic.errors import DataMismatchWarning
 from bayescred.data import checks
 from bayescred.data.formula import factors_of, level_column, names_in
 from bayescred.data.grouping import distinct, label_codes
+from bayescred.data.matrices import triangular_factor
 from bayescred.errors import DataError, LimitError
 
 
@@ -162,10 +163,7 @@ class Design:
         return self._dense(matrix, frame, pattern), pattern
 
     def _refuse_collinear(self) -> None:
-        p = len(self.terms)
-        r = np.zeros((p, p))
-        for start in range(0, len(self.matrix) if p else 0, 100_000):
-            r = np.linalg.qr(np.vstack([r, self.matrix[start : start + 100_000]]), mode="r")
+        r = triangular_factor(self.matrix, np.ones(len(self.matrix)))
         norms = np.linalg.norm(r, axis=0)
         for j in np.flatnonzero(np.abs(np.diag(r)) <= 1e-11 * norms)[:1]:
             share = np.abs(np.linalg.lstsq(r[:j, :j], r[:j, j])[0]) * norms[:j]

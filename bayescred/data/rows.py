@@ -46,6 +46,14 @@ class Rows:
     def by_risk(self, values: np.ndarray) -> np.ndarray:
         return sum_by(self.risk, values, self.risks)
 
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """Totals over the book: unlike `by_risk`, they count multiplicities."""
+        return np.bincount(self.cell, values * self.copies)
+
+    def expected(self, beta: np.ndarray) -> np.ndarray:
+        """Claims at the rating factors' rate, before any effect."""
+        return np.exp(self.design @ beta)[self.pattern] * self.offset
+
     def take(self, index: np.ndarray | slice) -> "Rows":
         return replace(self, **{name: getattr(self, name)[index] for name in _PER_ROW})
 

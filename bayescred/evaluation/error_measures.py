@@ -60,10 +60,8 @@ def error_measures(
             raise ValueError("by='prior_claims' needs a book that names risk=.")
         keys.append(prior)
     group, first = distinct(keys, len(new))
-    exposure, claims = (
-        np.bincount(group, new.volume * new.copies),
-        np.bincount(group, actual * new.copies),
-    )
+    exposure = np.bincount(group, new.volume * new.copies)
+    claims = np.bincount(group, actual * new.copies)
     if rescale:
         rate = fitted.response @ fitted.copies / (fitted.volume @ fitted.copies)
         claims *= rate * exposure.sum() / claims.sum()

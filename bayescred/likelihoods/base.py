@@ -7,7 +7,7 @@ matrix. A posterior is many rows and a plug-in estimate is one, so the same code
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,7 @@ class Rater(ABC):
     title: str
     options: dict[str, Any]  # with the book, all that the constructor needs; stored in files
     credits_risks = True  # whether a risk's own past moves its premium
+    weighted = True  # False if every row of averages counts alike
     # How many leading entries of a structure set log rates. None if there is no bonus-malus scale.
     log_coefficients: int | None = None
 
@@ -57,6 +58,10 @@ class Rater(ABC):
     def coords(self) -> dict[str, list[str]]:
         cells = [":".join(map(str, cell)) for cell in self.experience.cells]
         return {"term": self.experience.design.terms, "cell": cells}
+
+    def weighed(self, rows: Rows) -> Rows:
+        """The rows with the weights that the method gives them."""
+        return rows if self.weighted else replace(rows, volume=np.ones(len(rows)))
 
     def cell_estimates(self, structures: np.ndarray, prob: float) -> np.ndarray:
         """Rates per unit of exposure, by cells: main effects, estimate, Z, lower, upper."""

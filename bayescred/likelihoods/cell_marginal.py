@@ -13,10 +13,12 @@ from scipy import sparse, special
 from scipy.interpolate import CubicSpline
 from scipy.sparse.linalg import splu
 
+from bayescred.data.matrices import orthonormaliser
 from bayescred.likelihoods.base import Estimate
-from bayescred.likelihoods.glm import orthonormaliser, poisson_glm
+from bayescred.likelihoods.glm import poisson_glm
 from bayescred.likelihoods.histories import Histories
 from bayescred.likelihoods.optimise import maximise
+from bayescred.likelihoods.threads import slices, spread
 
 if TYPE_CHECKING:
     from bayescred.likelihoods.cells import CellLikelihood
@@ -43,9 +45,6 @@ class CellMarginal:
         self.book = book = Histories.of(rows)[0]
         cell = book.cell[book.pattern]
         self.cell_claims = np.bincount(book.cell, book.design_claims, self.cells)
-        self.in_cell = sparse.csr_array(
-            (np.ones(len(book.cell)), (np.arange(len(book.cell)), book.cell))
-        )
         home = np.zeros(len(book), dtype=int)
         home[book.owner] = cell
         moves = book.summed(1.0 * (cell != home[book.owner])) > 0
@@ -55,9 +54,27 @@ class CellMarginal:
             (weights, (np.arange(len(book)), home)), (len(book), self.cells)
         )
         self.stayer_claims = book.totals @ self.stayers
-        self._start = np.zeros(self.cells)
+        self._alike = [
+            (Histories.of_single_rows(np.ones(1), np.array([claims])), same[piece])
+            for claims in book.total_levels[0]
+            for same in [np.flatnonzero(book.totals == claims)]
+            for piece in slices(len(same), 256)
+        ]
 
-    def _integral(self, beta: np.ndarray, sigma: float, shared_var: float) -> _Integral:
+    def _moments(self, expected: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Each driver's conditional mean and variance. Only their total claims and expectation
+        matter, so drivers with the same claims go through the kernel together, as draws do."""
+        out = np.array([np.ones(len(expected)), np.zeros(len(expected))])
+        for history, drivers in self._alike if variances.any() else ():
+            repeated = np.repeat(variances, len(drivers), axis=0)
+            out[:, drivers] = self.integrals.moments(history, expected[drivers, None], repeated)[
+                :, 0
+            ]
+        return out
+
+    def _integral(
+        self, beta: np.ndarray, sigma: float, shared_var: float, start: np.ndarray
+    ) -> _Integral:
         book, variances = self.book, np.array([[shared_var, 0.0, 0.0]])
         main = book.design @ beta - sigma**2 / 2
 
@@ -65,19 +82,17 @@ class CellMarginal:
             log_rate = main + sigma * z[:, book.cell]
             return self.integrals.pointwise(book, log_rate, np.repeat(variances, len(z), axis=0))
 
-        z = self._start.copy()
+        z = np.nan_to_num(start, posinf=0, neginf=0)
         for _ in range(200):
             rate = np.exp(main + sigma * z[book.cell])
-            mean, variance = np.ones(len(book)), np.zeros(len(book))
-            if shared_var > 0:
-                mean, variance = self.integrals.moments(book, rate[None], variances)[:, :, 0]
+            total = book.exposures @ rate
+            mean, variance = self._moments(total, variances)
             if self.moves:
-                by_cell = book.exposures @ (self.in_cell * rate[:, None])
+                by_cell = book.exposures @ (book.in_cell * rate[:, None])
                 expected = (book.copies * mean) @ by_cell
                 shared = by_cell.T @ (by_cell * (book.copies * variance)[:, None])
                 hessian = sparse.diags_array(1 + sigma**2 * expected) - sigma**2 * shared
                 factor, diagonal = splu(sparse.csc_array(hessian)), hessian.diagonal()
-            total = book.exposures @ rate
             own_expected = (total * mean) @ self.stayers
             own_bend = sigma**2 * (own_expected - (total**2 * variance) @ self.stayers)
             if not self.moves:
@@ -87,7 +102,6 @@ class CellMarginal:
             if np.abs(step * np.sqrt(diagonal)).max() < 1e-7:
                 break
             z += step / max(1.0, abs(sigma) * np.abs(step).max())
-        self._start = np.nan_to_num(z, posinf=0, neginf=0)
         scale = diagonal**-0.5
         shifts = np.append(0.0, _NODES)[:, None] * scale
         each = pointwise(z + shifts)
@@ -123,25 +137,32 @@ class CellMarginal:
         def unpack(x: np.ndarray) -> tuple[np.ndarray, float, float]:
             return centre + basis @ x[:terms], abs(x[terms]), np.expm1(x[-1] ** 2) * individual
 
-        def value(x: np.ndarray) -> float:
+        latest = np.zeros(self.cells)  # each search for the cells' mode starts from the last
+
+        def integral(x: np.ndarray) -> _Integral:
             with np.errstate(all="ignore"):
-                return self._integral(*unpack(x)).loglik
+                return self._integral(*unpack(x), latest)
+
+        def value_and_slopes(x: np.ndarray) -> np.ndarray:
+            here, shifts = integral(x), 1e-4 * np.eye(len(x))
+            latest[:] = here.mode
+            around = spread(lambda y: integral(y).loglik, [*(x + shifts), *(x - shifts)])
+            return np.r_[here.loglik, np.subtract(around[: len(x)], around[len(x) :]) / 2e-4]
 
         def objective(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            shifts = 1e-4 * np.eye(points.shape[1])
-            slopes = [[(value(x + h) - value(x - h)) / 2e-4 for h in shifts] for x in points]
-            return np.array([value(x) for x in points]), np.array(slopes)
+            found = np.array([value_and_slopes(x) for x in points])
+            return found[:, 0], found[:, 1:]
 
         start = np.r_[0 * centre, [0.1, 0.6][: 1 + individual]]
         best = maximise(objective, start, tolerance=1e-6, step=1e-3)
         point, boundary = best.point.copy(), []
         for j, name in list(enumerate(["cell_sigma", "shared_var"], terms))[: 1 + individual]:
-            if value(trial := np.where(np.arange(len(point)) == j, 0, point)) > best.value - 1e-5:
+            trial = np.where(np.arange(len(point)) == j, 0, point)
+            if integral(trial).loglik > best.value - 1e-5:
                 point = trial
                 boundary.append(f"{name} is estimated at zero.")
-        beta, sigma, shared_var = unpack(point)
-        found = self._integral(beta, sigma, shared_var)
-        effects = self._log_effects(found, sigma)
+        found = integral(point)
+        effects = self._log_effects(found, unpack(point)[1])
         root = np.linalg.cholesky(best.covariance)
 
         def structures(points: np.ndarray) -> np.ndarray:

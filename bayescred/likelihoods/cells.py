@@ -26,7 +26,7 @@ class CellTotals:
     def __init__(self, experience: Experience) -> None:
         rows, self.cells = experience.rows, len(experience.cells)
         self.design = rows.design
-        self.exposure = np.bincount(rows.cell, rows.volume * rows.copies)
+        self.exposure = rows.by_cell(rows.volume)
         self.offset = sparse.csr_array((rows.offset * rows.copies, (rows.cell, rows.pattern)))
         # A driver's rows in one cell, pooled: they share an individual effect.
         stay, first = distinct([rows.risk, rows.cell], len(rows))

@@ -5,7 +5,7 @@
 
 import threading
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from bayescred.likelihoods import quadrature
 from bayescred.likelihoods.effects import LAWS, SMALLEST_VARIANCE, rising
 from bayescred.likelihoods.histories import Histories
 from bayescred.likelihoods.marginal_kernel import LANES, marginal, poisson_gamma
+from bayescred.likelihoods.mixtures import gamma_mixture_quantile
 from bayescred.likelihoods.posterior_kernel import MOMENTS, QUANTILES, SAMPLES, posterior
 
 Noise = Literal["poisson", "nb", "saturated"]
@@ -61,15 +62,8 @@ class CountIntegrals:
             return _NO_TABLE
         top = min(np.log(max(top * part.offset.max(initial=0), part.levels[-1] + 1)) + 12, 60.0)
         grid = np.arange(quadrature.TABLE_START, top if top > 0 else 60.0, quadrature.TABLE_STEP)
-        size = len(grid) * len(part.levels)
-        single = Histories(
-            design=np.empty((1, 0)),
-            cell=np.zeros(1, dtype=np.int64),
-            start=np.arange(size + 1),
-            pattern=np.zeros(size, dtype=np.int64),
-            offset=np.tile(np.exp(grid), len(part.levels)),
-            claims=np.repeat(part.levels, len(grid)),
-            copies=np.ones(size),
+        single = Histories.of_single_rows(
+            np.tile(np.exp(grid), len(part.levels)), np.repeat(part.levels, len(grid))
         )
         # The two variances enter alike. The smaller has the shorter tail, so integrate over it;
         # then the kernel's constant, which is in terms of the larger, needs no change.
@@ -183,12 +177,13 @@ class CountIntegrals:
         rate: np.ndarray,
         variances: np.ndarray,
         users: np.ndarray,
-        log_rates: np.ndarray,
+        new_rates: np.ndarray,
         probs: tuple[float, ...],
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The moments; and for each row of `log_rates`, quantiles of rate times effect, mixed over
+        """The moments; and for each row of `new_rates`, quantiles of rate times effect, mixed over
         the draws."""
-        moments, logs = self._posterior(QUANTILES, part, rate, variances, users, log_rates, probs)
+        given = np.log(new_rates)
+        moments, logs = self._posterior(QUANTILES, part, rate, variances, users, given, probs)
         return moments, np.exp(logs)
 
     def sample(
@@ -205,7 +200,8 @@ class CountIntegrals:
 
 
 class PoissonGamma(CountIntegrals):
-    """The conjugate case: the effect given N claims and mean L is Gamma(a + N, a + L)."""
+    """The conjugate case: the effect given N claims and mean L is Gamma(a + N, a + L). It needs
+    no quadrature, so it is spared that long compile."""
 
     def _integrals(
         self, part: Histories, log_rate: np.ndarray, variances: np.ndarray, gradient: bool
@@ -234,8 +230,20 @@ class PoissonGamma(CountIntegrals):
         shape, scale = self._gamma(part, rate, variances)
         return np.stack([shape / scale, shape / scale**2])
 
-    def quantiles(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
-        return self.moments(*arguments[:3]), super().quantiles(*arguments)[1]
+    def quantiles(
+        self,
+        part: Histories,
+        rate: np.ndarray,
+        variances: np.ndarray,
+        users: np.ndarray,
+        new_rates: np.ndarray,
+        probs: tuple[float, ...],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        moments = self.moments(part, rate, variances)
+        history = np.repeat(np.arange(len(part)), np.diff(users))
+        mean, variance = moments[:, history]
+        ends = [gamma_mixture_quantile(new_rates * mean, mean**2 / variance, p) for p in probs]
+        return moments, np.column_stack(ends)
 
     def sample(
         self,

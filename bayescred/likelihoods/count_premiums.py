@@ -89,7 +89,7 @@ class _Entries:
         if structures[:, -3].any():
             rate, users = self._rates(few), starts(self.history, len(self.part))
             moments, ends = self.model.integrals.quantiles(
-                self.part, self._past_rates(few), few[:, -3:], users, np.log(rate), probs
+                self.part, self._past_rates(few), few[:, -3:], users, rate, probs
             )
         else:
             ends = np.quantile(rate := self._rates(structures), probs, axis=1).T

@@ -14,13 +14,14 @@ import numpy as np
 from scipy import special
 
 from bayescred.data.experience import Experience
+from bayescred.data.matrices import orthonormaliser
 from bayescred.data.rows import Quote, Rows, recoded
 from bayescred.likelihoods import count_premiums
 from bayescred.likelihoods.base import Estimate, Likelihood, representative
 from bayescred.likelihoods.cluster import ClusterBook
 from bayescred.likelihoods.count_integrals import CountIntegrals, Noise, integrals_for
 from bayescred.likelihoods.effects import LAWS, draw_effect, total_overdispersion
-from bayescred.likelihoods.glm import orthonormaliser, poisson_glm
+from bayescred.likelihoods.glm import poisson_glm
 from bayescred.likelihoods.histories import Histories
 from bayescred.likelihoods.threads import slices, spread
 

@@ -1,19 +1,10 @@
-"""The Poisson GLM, and the orthonormal basis that keeps every fit well conditioned."""
+"""The Poisson GLM and weighted least squares."""
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
+from bayescred.data.matrices import orthonormaliser
 from bayescred.data.rows import Rows
-
-
-def orthonormaliser(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Upper-triangular T such that the columns of design @ T are orthonormal under `weights`."""
-    p, share = design.shape[1], np.sqrt(weights / weights.sum())[:, None]
-    r = np.zeros((p, p))
-    for first in range(0, len(design) if p else 0, 100_000):
-        block = slice(first, first + 100_000)
-        r = np.linalg.qr(np.vstack([r, design[block] * share[block]]), mode="r")
-    return linalg.solve_triangular(r * np.sign(np.diag(r))[:, None], np.eye(p))
 
 
 def poisson_glm(design: np.ndarray, claims: np.ndarray, exposure: np.ndarray) -> np.ndarray:

@@ -57,6 +57,13 @@ class Histories:
         )
         return histories, of_risk
 
+    @classmethod
+    def of_single_rows(cls, offset: np.ndarray, claims: np.ndarray) -> "Histories":
+        """One row each, all at the same rate."""
+        size, zeros = len(claims), np.zeros(len(claims), dtype=np.int64)
+        start = np.arange(size + 1)
+        return cls(np.empty((1, 0)), zeros[:1], start, zeros, offset, claims, np.ones(size))
+
     def __len__(self) -> int:
         return len(self.copies)
 
@@ -122,6 +129,11 @@ class Histories:
     @cached_property
     def exposures(self) -> sparse.csr_array:
         return self.by_design(self.offset)
+
+    @cached_property
+    def in_cell(self) -> sparse.csr_array:
+        """Design rows by cells."""
+        return sparse.csr_array((np.ones(len(self.cell)), (np.arange(len(self.cell)), self.cell)))
 
     @cached_property
     def totals(self) -> np.ndarray:

@@ -43,10 +43,6 @@ class MomentRater(Rater):
         """The overdispersion of counts, or the within variance of averages."""
         return 0.0
 
-    def weighed(self, rows: Rows) -> Rows:
-        """The rows with the weights that the method gives them."""
-        return rows
-
     def interval(self, found: Moments, probs: np.ndarray) -> np.ndarray:
         if not self.experience.counts:
             return found.premium + special.ndtri(probs)[:, None] * np.sqrt(found.variance)

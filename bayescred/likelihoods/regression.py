@@ -7,7 +7,7 @@ covariate cost no accuracy. Arrays here put risks or rows first and draws second
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,10 +16,11 @@ from scipy import special
 from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
+from bayescred.data.matrices import matrix_root, orthonormaliser
 from bayescred.data.rows import Quote, Rows, recoded
 from bayescred.errors import DataError, IdentifiabilityWarning, warn
 from bayescred.likelihoods.base import Estimate, Likelihood, RiskCoefficients, representative
-from bayescred.likelihoods.glm import orthonormaliser
+from bayescred.likelihoods.mixtures import normal_mixture_quantile
 from bayescred.likelihoods.regression_estimate import maximum_likelihood
 from bayescred.likelihoods.regression_rows import WhiteRows, rho_slopes, rotated, runs
 from bayescred.likelihoods.threads import slices, spread
@@ -36,11 +37,6 @@ class _Conditional:
     log_det: np.ndarray
 
 
-def matrix_root(covariance: np.ndarray) -> np.ndarray:
-    sizes, axes = np.linalg.eigh(covariance)
-    return axes * np.sqrt(np.maximum(sizes, 0))[..., None, :]
-
-
 def _solve(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """matrix^-1 right and log det matrix. LAPACK's overhead per matrix dwarfs a 2 by 2."""
     if matrix.shape[-1] > 2:
@@ -51,30 +47,6 @@ def _solve(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarra
     top, bottom, det = right[..., 0, :], right[..., 1, :], a * d - b * c
     solved = np.stack([(d * top - b * bottom) / det, (a * bottom - c * top) / det], axis=-2)
     return solved, np.log(np.abs(det[..., 0]))
-
-
-def normal_mixture_quantile(mean: np.ndarray, sd: np.ndarray, prob: float) -> np.ndarray:
-    """For each row, mixing its columns equally: Newton's method inside a bracket."""
-    own = mean + special.ndtri(prob) * sd
-    low, high, at = own.min(axis=1), own.max(axis=1), own.mean(axis=1)
-    tolerance = 1e-9 * (high - low)
-    todo = np.flatnonzero(high > low)
-    for _ in range(80):
-        if not len(todo):
-            break
-        with np.errstate(all="ignore"):
-            z = (at[todo, None] - mean[todo]) / sd[todo]
-            excess = special.ndtr(z).mean(axis=1) - prob
-            trial = (
-                at[todo]
-                - excess / (np.exp(-z * z / 2) / sd[todo]).mean(axis=1) * (2 * np.pi) ** 0.5
-            )
-        low[todo], high[todo] = np.where(excess > 0, (low[todo], at[todo]), (at[todo], high[todo]))
-        inside = (trial >= low[todo]) & (trial <= high[todo])
-        trial = np.where(inside, trial, (low[todo] + high[todo]) / 2)
-        moved, at[todo] = np.abs(trial - at[todo]) > tolerance[todo], trial
-        todo = todo[moved]
-    return at
 
 
 class RegressionLikelihood(Likelihood):
@@ -97,11 +69,9 @@ class RegressionLikelihood(Likelihood):
             "errors": errors,
             "weighted": weighted,
         }
-        self.diagonal, self.ma1, self.q = (
-            covariance == "diagonal",
-            errors == "ma1",
-            len(self.random),
-        )
+        self.diagonal = covariance == "diagonal"
+        self.ma1 = errors == "ma1"
+        self.q = len(self.random)
         if not self.q:
             raise DataError(
                 "No term varies by risk. Keep the intercept in the formula and in random=."
@@ -109,7 +79,7 @@ class RegressionLikelihood(Likelihood):
         self.size = self.terms + self.q**2 + 2
         self.title = "Hachemeister regression" if self.terms > 1 else "Bühlmann-Straub model"
         self.title += " with MA(1) errors" if self.ma1 else ""
-        rows = self._weighed(experience.rows)
+        rows = self.weighed(experience.rows)
         checks.room(len(rows), self.q**2, "The regression", "Let fewer terms vary, with random=.")
         self.design_weight = np.bincount(rows.pattern, rows.volume * rows.copies)
         self.basis = orthonormaliser(rows.design[:, self.random], self.design_weight)
@@ -130,9 +100,6 @@ class RegressionLikelihood(Likelihood):
                 IdentifiabilityWarning,
             )
 
-    def _weighed(self, rows: Rows) -> Rows:
-        return rows if self.weighted else replace(rows, volume=np.ones(len(rows)))
-
     def _refuse_repeats(self, rows: Rows) -> None:
         if self.ma1 and len(rows):
             key = distinct([rows.risk, rows.step], len(rows))[0]
@@ -145,12 +112,12 @@ class RegressionLikelihood(Likelihood):
 
     def white(self, rows: Rows) -> WhiteRows:
         self._refuse_repeats(rows)
-        return WhiteRows.of(self._weighed(rows), self.to_random, self.ma1)
+        return WhiteRows.of(self.weighed(rows), self.to_random, self.ma1)
 
     @cached_property
     def scales(self) -> tuple[float, float, float]:
         """The response's weighted mean, its spread, and its spread at unit weight."""
-        rows = self._weighed(self.experience.rows)
+        rows = self.weighed(self.experience.rows)
         mean = np.average(rows.response, weights=rows.volume * rows.copies)
         squares = (rows.response - mean) ** 2
         if np.ptp(rows.response) == 0:
@@ -171,6 +138,10 @@ class RegressionLikelihood(Likelihood):
     def split(self, structures: np.ndarray) -> tuple[np.ndarray, ...]:
         between = structures[:, self.terms : -2].reshape(-1, self.q, self.q)
         return structures[:, : self.terms], between, structures[:, -2], structures[:, -1]
+
+    def structure(self, collective: np.ndarray, between: np.ndarray, within: float) -> np.ndarray:
+        """From estimates in the orthonormal basis, when every term varies and rho is zero."""
+        return np.r_[self.basis @ collective, between.ravel(), within, 0]
 
     def parameters(self, structures: np.ndarray) -> dict[str, np.ndarray]:
         beta, between, within, rho = self.split(structures)
@@ -311,7 +282,7 @@ class RegressionLikelihood(Likelihood):
                 total_sd,
                 *ends,
             )
-        out[0], out[6] = manual, structures[:, -2].mean() / self._weighed(quote.new).volume
+        out[0], out[6] = manual, structures[:, -2].mean() / self.weighed(quote.new).volume
         return out
 
     def draw_means(
@@ -340,7 +311,7 @@ class RegressionLikelihood(Likelihood):
             1 + rho_slopes(len(rows), stretches)[:, None] * structures[:, -1]
         )
         errors = rotated(np.sqrt(variance) * rng.standard_normal(variance.shape), stretches)
-        return means + errors.T / np.sqrt(self._weighed(rows).volume)
+        return means + errors.T / np.sqrt(self.weighed(rows).volume)
 
     def simulate(self, structure: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.simulate_rows(structure, self.experience.rows, rng)
@@ -358,9 +329,7 @@ class RegressionLikelihood(Likelihood):
         for block in slices(len(response), 8192):
             part = quote.take(np.arange(len(response))[block])
             _, mean, variance, _ = self._moments(few, part)
-            variance = (
-                np.maximum(variance, 0) + few[:, -2] / self._weighed(part.new).volume[:, None]
-            )
+            variance = np.maximum(variance, 0) + few[:, -2] / self.weighed(part.new).volume[:, None]
             each = (
                 -(np.log(2 * np.pi * variance) + (response[block, None] - mean) ** 2 / variance) / 2
             )

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayescred.data.matrices import matrix_root, orthonormaliser
 from bayescred.errors import DataError
 from bayescred.likelihoods.base import Estimate
-from bayescred.likelihoods.glm import orthonormaliser
 
 if TYPE_CHECKING:
     from bayescred.likelihoods.regression import RegressionLikelihood
@@ -67,8 +67,7 @@ def maximum_likelihood(model: "RegressionLikelihood", sandwich: bool = False) ->
         bread[:p, p:] = bread[p:, :p] = 0
         half = np.linalg.solve(bread, scores.T * np.sqrt(book.copies))
         covariance = half @ half.T
-    sizes, axes = np.linalg.eigh(covariance)
-    root = axes * np.sqrt(np.maximum(sizes, 0))
+    root = matrix_root(covariance)
     return Estimate(
         structure,
         best.value,

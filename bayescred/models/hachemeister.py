@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 
 from bayescred.data import checks
 from bayescred.data.design import Design
+from bayescred.data.matrices import orthonormaliser
 from bayescred.data.portfolio import Portfolio, averages_of
-from bayescred.likelihoods.glm import orthonormaliser
 from bayescred.likelihoods.regression import RegressionLikelihood
 from bayescred.models import priors as prior
 from bayescred.models.integrated import observe_integrated

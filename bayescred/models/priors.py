@@ -9,8 +9,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayescred.data import checks
+from bayescred.data.matrices import orthonormaliser
 from bayescred.likelihoods.counts import CountLikelihood
-from bayescred.likelihoods.glm import orthonormaliser, poisson_glm
+from bayescred.likelihoods.glm import poisson_glm
 from bayescred.models.model import CredibilityModel
 
 LEVEL_SD, SLOPE_SD, BASE_SD = 1.5, 2.5, 2.5  # on the log of the rate

@@ -83,22 +83,16 @@ def _log_cell_effects(
     """
     rows = likelihood.experience.rows
     glm = poisson_glm(*likelihood.pooled)
-    expected = np.exp(rows.design @ glm)[rows.pattern] * rows.offset * rows.copies
-    claims, total = (
-        np.bincount(rows.cell, rows.response * rows.copies),
-        np.bincount(rows.cell, expected),
-    )
-    design = (
-        sparse.csr_array((expected / total[rows.cell], (rows.cell, rows.pattern))) @ rows.design
-    )
+    expected = rows.expected(glm)
+    claims, total = rows.by_cell(rows.response), rows.by_cell(expected)
+    share = expected * rows.copies / total[rows.cell]
+    design = sparse.csr_array((share, (rows.cell, rows.pattern))) @ rows.design
     observed = np.log((claims + 0.5) / (total + 0.5)) + design @ glm
     volume = claims
     if likelihood.individual:  # claims of one driver say less about the cell
         stay = distinct([rows.risk, rows.cell], len(rows))[0]
         own = np.bincount(stay, rows.response)[stay]
-        volume = claims**2 / np.maximum(
-            np.bincount(rows.cell, rows.response * own * rows.copies), 1
-        )
+        volume = claims**2 / np.maximum(rows.by_cell(rows.response * own), 1)
     odds = volume * sigma**2
     gap = observed + sigma**2 / 2 - (pt.dot(design, beta) if likelihood.terms else 0)
     centre, scale = odds / (1 + odds) * gap, sigma / pt.sqrt(1 + odds)

@@ -28,10 +28,8 @@ from bayescred.results.result import Result
 def _experience(result: Result) -> pd.DataFrame:
     """The premium table of the risks that have rows, with their volume and actual over manual."""
     quote, counts = book_quote(result), result._rater.experience.counts
-    rows, manual = (
-        quote.new,
-        result._rater.price(result._structures.mean(axis=0)[None], quote, 0.9)[0],
-    )
+    rows = quote.new
+    manual = result._rater.price(result._structures.mean(axis=0)[None], quote, 0.9)[0]
     weight = 1 if counts else rows.volume
     actual, expected = rows.by_risk(rows.response * weight), rows.by_risk(manual * weight)
     volume = expected if counts else rows.by_risk(rows.volume)

@@ -30,6 +30,7 @@ def premium_table(priced: np.ndarray, index: pd.Index) -> pd.DataFrame:
 class Core:
     def __init__(self, rater: Rater, structures: np.ndarray, facts: dict[str, Any]) -> None:
         self._rater, self._structures, self._facts = rater, structures, facts
+        self._renewal: dict[float, pd.DataFrame] = {}  # plots and reports ask for it again
 
     @property
     def book(self) -> Portfolio:
@@ -81,14 +82,19 @@ class Core:
         prob
             The probability between `lower` and `upper`, an equal-tailed interval for the true mean.
         """
+        checks.probability("prob", prob)
         if hasattr(new, "map_partitions"):
             import dask
 
-            checks.probability("prob", prob)
             held = dask.delayed((self, history), traverse=False)
             meta = pd.DataFrame(columns=COLUMNS, index=new._meta.index, dtype=float)
             return new.map_partitions(_price_partition, held, prob, meta=meta)
-        return self._table(self._quote(new, history), prob)
+        quote, prob = self._quote(new, history), float(prob)
+        if new is not None or history is not None:
+            return self._table(quote, prob)
+        if (table := self._renewal.get(prob)) is None:
+            self._renewal = {prob: (table := self._table(quote, prob))}
+        return table.set_axis(quote.frame.index).copy()
 
     def _draw_means(
         self, picks: np.ndarray, quote: Quote, rng: np.random.Generator, seed: int

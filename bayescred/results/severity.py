@@ -24,20 +24,16 @@ class Severity:
             self.mean, self.sd = (
                 checks.volumes(table, c, "severity") for c in ("premium", "premium_sd")
             )
-            self.manual, self.relativity = (
-                table["manual"].to_numpy(),
-                table["relativity"].to_numpy(),
-            )
+            self.manual = table["manual"].to_numpy()
+            self.relativity = table["relativity"].to_numpy()
             return
         if not isinstance(source, str):
             if np.ndim(source):
                 raise TypeError(
                     "severity= is a number, the name of a column, or a result for averages."
                 )
-            frame, source = (
-                pd.DataFrame({"severity": 1 if source is None else source}, frame.index),
-                "severity",
-            )
+            frame = pd.DataFrame({"severity": 1 if source is None else source}, frame.index)
+            source = "severity"
         checks.require(frame, source, "severity")
         self.mean = self.manual = checks.volumes(frame, source, "severity")
 

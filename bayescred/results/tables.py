@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from bayescred.data import checks
+from bayescred.data.matrices import matrix_root
 from bayescred.data.rows import Quote, Rows
 from bayescred.likelihoods.base import RiskCoefficients, representative
-from bayescred.likelihoods.regression import matrix_root
 from bayescred.likelihoods.threads import slices
 from bayescred.results.core import Core
 from bayescred.results.draws import tree
@@ -82,13 +82,9 @@ class Tables(Core):
         """Each cell's observed, main-effects and credibility rate per unit of exposure, with Z and
         an interval."""
         checks.probability("prob", prob)
-        estimates, rows = (
-            self._rater.cell_estimates(self._structures, prob),
-            self._rater.experience.rows,
-        )
-        exposure, claims = (
-            np.bincount(rows.cell, v * rows.copies) for v in (rows.volume, rows.response)
-        )
+        estimates = self._rater.cell_estimates(self._structures, prob)
+        rows = self._rater.experience.rows
+        exposure, claims = rows.by_cell(rows.volume), rows.by_cell(rows.response)
         columns = {"exposure": exposure, "claims": claims, "observed": claims / exposure}
         columns |= zip(["main_effects", "estimate", "credibility", "lower", "upper"], estimates)
         return pd.DataFrame(columns, self._cell_index())

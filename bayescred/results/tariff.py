@@ -171,10 +171,8 @@ class Tariff(Core):
         quote = self._quote(new, history, weighted=principle != "expected_value")
         cost, priced = self._severity(severity, quote, history), self._price(quote, 0.9)
         self._check_cv(severity_cv)
-        mean, spread = (
-            cost.mean * priced[2],
-            priced[6] + priced[3] ** 2 + severity_cv**2 * priced[2],
-        )
+        mean = cost.mean * priced[2]
+        spread = priced[6] + priced[3] ** 2 + severity_cv**2 * priced[2]
         variance = (cost.mean**2 + cost.sd**2) * spread + (cost.sd * priced[2]) ** 2
         if principle == "quantile":
             checks.probability("loading", loading)
