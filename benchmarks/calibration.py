@@ -83,10 +83,8 @@ def _coverage(seed: int, risks: int) -> list[dict[str, Any]]:
     rng = np.random.default_rng([seed, risks])
     truth = {"beta": [0, 0.3], "shared_var": 0.4, "overdispersion": 0.3}
     data = bc.simulate.nb_shared(_rows(risks, rng), "y ~ x", risk="risk", seed=rng, **truth)
-    model, new = (
-        bc.nb_shared(bc.Portfolio(data[data.t < 3], "y ~ x", risk="risk")),
-        data[data.t == 3],
-    )
+    model = bc.nb_shared(bc.Portfolio(data[data.t < 3], "y ~ x", risk="risk"))
+    new = data[data.t == 3]
     out = []
     for name, result in (
         ("Full Bayes", quick_fit(model, seed)),

@@ -54,31 +54,35 @@ def full_bayes(name: str, model: str, repeats: int, options: dict[str, Any]) -> 
         )
     peak = _peak_gib()
     # The exact answer of a large book is close to the maximum of its likelihood.
-    gap = np.nan
-    if model != "tomberlin III":  # whose empirical Bayes takes minutes on this book
-        gap = (
-            (premiums.premium / bc.classical.empirical_bayes(built).premiums().premium - 1)
-            .abs()
-            .mean()
-        )
-    return sorted(runs, key=lambda run: run["total"])[repeats // 2] | {
-        "gap": gap,
-        "sampler": fit.sampler,
-        "gib": peak,
-    }
+    plug_in = bc.classical.empirical_bayes(built).premiums()
+    gap = (premiums.premium / plug_in.premium - 1).abs().mean()
+    median = sorted(runs, key=lambda run: run["total"])[repeats // 2]
+    worst = max(run["r_hat"] for run in runs)
+    return median | {"r_hat": worst, "gap": gap, "sampler": fit.sampler, "gib": peak}
 
 
-def _nutpie(model: Any, names: list[str], limit: float) -> dict[str, Any]:
-    """nutpie's defaults, a chain per core, stopped at `limit`. Compiling is not timed."""
+def _peer(draws: Any, seconds: float) -> dict[str, Any]:
     import arviz as az
+
+    found = {"seconds": seconds, "draws": draws.sizes["draw"]}
+    if found["draws"] < 20:
+        return found
+    summary = az.summary(draws, round_to="none").rename(columns={"mean": "estimate"})
+    return found | _described(summary, seconds)
+
+
+def latent(name: str, model: str, limit: float) -> dict[str, Any]:
+    """nutpie's defaults, a chain per core, stopped at `limit`. Compiling is not timed."""
     import nutpie
 
-    compiled = nutpie.compile_pymc_model(model, var_names=names)
-    began = time.perf_counter()
+    built = MODELS[model](common.book_of(name), latent=True)
+    names = list(built.likelihood.parameters(np.ones((1, built.likelihood.size))))
+    compiled = nutpie.compile_pymc_model(built, var_names=names)
+    began, cores = time.perf_counter(), common.cores()
     sampler = nutpie.sample(
         compiled,
-        chains=common.cores(),
-        cores=common.cores(),
+        chains=cores,
+        cores=cores,
         seed=1,
         progress_bar=False,
         blocking=False,
@@ -89,28 +93,24 @@ def _nutpie(model: Any, names: list[str], limit: float) -> dict[str, Any]:
     except TimeoutError:
         trace = sampler.abort()
     seconds = time.perf_counter() - began
-    draws = trace.posterior.to_dataset()[names].dropna("draw")
-    if draws.sizes["draw"] < 20:
-        return {"seconds": seconds, "draws": draws.sizes["draw"]}
-    summary = az.summary(draws, round_to="none").rename(columns={"mean": "estimate"})
-    return _described(summary, seconds) | {"draws": draws.sizes["draw"]}
+    return _peer(trace.posterior.to_dataset()[names].dropna("draw"), seconds)
 
 
-def latent(name: str, model: str, limit: float) -> dict[str, Any]:
-    built = MODELS[model](common.book_of(name), latent=True)
-    return _nutpie(
-        built, list(built.likelihood.parameters(np.ones((1, built.likelihood.size)))), limit
-    )
-
-
-def bambi(name: str, limit: float) -> dict[str, Any]:
+def bambi(name: str) -> dict[str, Any]:
+    """Bambi's defaults, a chain per core. Building and compiling are not timed."""
     import bambi
 
     formula = "claims ~ age_band + area + log(mileage) + offset(log(exposure)) + (1 | policy)"
     model = bambi.Model(formula, common.table_of(name)[0], family="poisson")
-    model.build()
-    built = model.backend.model
-    return _nutpie(built, [v.name for v in built.free_RVs if not v.name.endswith("_offset")], limit)
+    cores = common.cores()
+    posterior = model.fit(chains=cores, cores=cores, random_seed=1, progressbar=False).posterior
+    found = _peer(posterior.to_dataset().drop_vars("1|policy"), posterior.attrs["sampling_time"])
+    # Under our names. Its intercept is another parameter, since its effects do not have mean 1.
+    means = found["mean"]
+    del means["Intercept"]
+    renamed = {"shared_sigma": means.pop("1|policy_sigma")}
+    renamed |= {f"beta[{term.replace('[', '[T.')}]": mean for term, mean in means.items()}
+    return found | {"mean": renamed}
 
 
 def _median_time(job: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:

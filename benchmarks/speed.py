@@ -17,6 +17,7 @@ import pandas as pd
 from benchmarks import common, jobs
 
 BOOK = "10000"
+NAMES = {BOOK: "10,000 simulated", "1000": "1,000 simulated"}
 
 
 def _python(*args: str, **environment: str) -> dict[str, Any]:
@@ -37,7 +38,11 @@ def _job(name: str, *args: Any) -> dict[str, Any]:
 @cache
 def _ours(book: str, model: str) -> dict[str, Any]:
     return _job(
-        "full_bayes", book, model, 1 if model == "nb_saturated" or book == "French" else 3, {}
+        "full_bayes",
+        book,
+        model,
+        1 if model == "nb_saturated" or (book, model) == ("French", "nb_shared") else 3,
+        {},
     )
 
 
@@ -70,52 +75,51 @@ def _ratio(theirs: Any, ours: float) -> float:
     return theirs / ours if isinstance(theirs, float) else np.nan
 
 
-def _against(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
+def _against(ours: dict[str, Any], theirs: dict[str, Any], same_model: bool) -> dict[str, Any]:
     rate = ours["ess"] / ours["seconds"]
     row = {
         "Our ESS/s": rate,
         "Our R-hat": f"{ours['r_hat']:.3f}",
-        "Mean gap to empirical Bayes": f"{ours['gap']:.2%}".replace("nan%", ""),
+        "Gap to empirical Bayes": f"{ours['gap']:.2%}",
         "Their seconds": theirs["seconds"],
         "Their draws per chain": theirs["draws"],
     }
-    if "ess" not in theirs:
-        return row
+    if "ess" not in theirs:  # as if all its draws had come at the limit, and were independent
+        return {"Ratio": f"over {rate * theirs['seconds'] / (1000 * common.cores()):.0f}"} | row
     their_rate = theirs["ess"] / theirs["seconds"]
-    row |= {
-        "Their ESS/s": their_rate,
-        "Their R-hat": f"{theirs['r_hat']:.3f}",
-        "Ratio": rate / their_rate,
-    }
-    return row
+    row |= {"Their ESS/s": their_rate, "Their R-hat": f"{theirs['r_hat']:.3f}"}
+    if same_model:
+        gaps = (pd.Series(ours["mean"]) - pd.Series(theirs["mean"])) / pd.Series(ours["sd"])
+        row["Gap to their means, s.d."] = gaps.abs().max()
+    return {"Ratio": rate / their_rate} | row
 
 
 def sampling_efficiency(effort: float) -> pd.DataFrame:
-    rows = {}
-    books = [
-        (BOOK, "nb_shared", 200, 330),
-        (BOOK, "poisson_shared", 300, 200),
-        (BOOK, "nb_saturated", 20, 150),
-        (BOOK, "tomberlin III", 20, 150),
+    fits = [
+        (BOOK, "nb_shared", 200),
+        (BOOK, "poisson_shared", 300),
+        (BOOK, "tomberlin III", 20),
+        (BOOK, "nb_saturated", 20),
+        ("1000", "nb_saturated", ""),
     ]
-    for book, model, target, limit in books + [("LGPIF", "nb_shared", "", 60)] * common.have_data():
-        theirs, label = (
-            _job("latent", book, model, limit * effort),
-            f"{'simulated' if book == BOOK else book}: {model}",
-        )
-        rows[label] = {"Target": target} | _against(_ours(book, model), theirs)
-        if model == "poisson_shared":
-            rows[f"{label}, log-normal"] = {"Target": ""} | _against(
-                _ours(book, f"{model}, log-normal"), theirs
+    if common.have_data():
+        fits += [("LGPIF", model, "") for model in ("nb_shared", "poisson_shared")]
+        fits += [("French", "poisson_shared", "")]
+    rows = {}
+    for book, model, target in fits:
+        theirs, label = _job("latent", book, model, 600 * effort), NAMES.get(book, book)
+        gamma = model == "poisson_shared"  # the latent form is log-normal
+        rows[label, model] = {"Target": target} | _against(_ours(book, model), theirs, not gamma)
+        if gamma and book == BOOK:
+            model = "poisson_shared, log-normal"
+            ours = _ours(book, model)
+            rows[label, model] = _against(ours, theirs, True)
+            rows[label, "the same, against Bambi"] = (
+                _against(ours, _job("bambi", book), True)
+                if find_spec("bambi")
+                else {"Ratio": "Bambi is not installed"}
             )
-    label = "simulated: poisson_shared, log-normal, against Bambi"
-    if find_spec("bambi"):
-        rows[label] = {"Target": ""} | _against(
-            _ours(BOOK, "poisson_shared, log-normal"), _job("bambi", BOOK, 120 * effort)
-        )
-    else:
-        rows[f"{label} (not installed)"] = {}
-    return pd.DataFrame(rows.values(), pd.Index(rows, name="Book and model"))
+    return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=["Book", "Model"]))
 
 
 def against_r(effort: float) -> pd.DataFrame:
@@ -134,49 +138,28 @@ def against_r(effort: float) -> pd.DataFrame:
             }
         )
 
-    for book in [BOOK] + ["LGPIF"] * common.have_data():
+    for book in [BOOK, *(common.REAL if common.have_data() else ())]:
         data, formula, roles = common.table_of(book)
-        formula += f" + (1 | {roles['risk']})" + " + offset(log(exposure))" * (book == BOOK)
-        seconds, alpha = _r("glmmTMB", data, formula, 300 * effort)
-        name, bayes, plug_in = (
-            "simulated" if book == BOOK else book,
-            _ours(book, "nb_shared"),
-            _job("empirical_bayes", book),
-        )
-        add(
-            f"{name}: `nb_shared`, frame to premiums",
-            bayes["total"],
-            "glmmTMB, fit alone",
-            seconds,
-            "4" * (book == BOOK),
-            f"R-hat {bayes['r_hat']:.3f}",
-        )
-        add(
-            f"{name}: `empirical_bayes`, from the frame",
-            plug_in["seconds"],
-            "glmmTMB",
-            seconds,
-            "30" * (book == BOOK),
-            f"overdispersion {plug_in['overdispersion']:.3f}, its {alpha:.3f}",
-        )
+        formula += f" + (1 | {roles['risk']})"
+        formula += f" + offset(log({roles['exposure']}))" if "exposure" in roles else ""
+        seconds, alpha = _r("glmmTMB", data, formula, 600 * effort)
+        name, targets = NAMES.get(book, book), ("4", "30") if book == BOOK else ("", "")
+        ours = _ours(book, "nb_shared")
+        job, check = f"{name}: `nb_shared`, frame to premiums", f"R-hat {ours['r_hat']:.3f}"
+        add(job, ours["total"], "glmmTMB, fit alone", seconds, targets[0], check)
+        ours = _job("empirical_bayes", book)
+        job = f"{name}: `empirical_bayes`, from the frame"
+        check = f"overdispersion {ours['overdispersion']:.3f}, its {alpha:.3f}"
+        add(job, ours["seconds"], "glmmTMB", seconds, targets[1], check)
         if book == BOOK:
-            (seconds, sigma), ours = (
-                _r("lme4", data, formula, 60 * effort),
-                _ours(book, "poisson_shared, log-normal"),
-            )
-            add(
-                f"{name}: log-normal `poisson_shared`, frame to premiums",
-                ours["total"],
-                "lme4 `glmer`",
-                seconds,
-                "",
-                f"shared_sigma {ours['mean']['shared_sigma']:.3f}, its {sigma:.3f}",
-            )
+            seconds, sigma = _r("lme4", data, formula, 600 * effort)
+            ours = _ours(book, "poisson_shared, log-normal")
+            job = f"{name}: log-normal `poisson_shared`, frame to premiums"
+            check = f"shared_sigma {ours['mean']['shared_sigma']:.3f}, its {sigma:.3f}"
+            add(job, ours["total"], "lme4 `glmer`", seconds, "", check)
     for method in ("unbiased", "iterative", "barycentric"):
-        (seconds, first), ours = (
-            _r(method, jobs.trends(10_000)),
-            _job("averages", 10_000, method, 5),
-        )
+        (seconds, first) = _r(method, jobs.trends(10_000))
+        ours = _job("averages", 10_000, method, 5)
         name = (
             "`buhlmann_straub`" if method == "unbiased" else f"`regression_credibility`, {method}"
         )
@@ -200,6 +183,8 @@ def whole_books(effort: float) -> pd.DataFrame:
         )
         for n in ("100000", "1000000")
     }
+    small, large = runs.values()
+    large["growth"] = large["total"] / small["total"]
     for book in common.REAL if common.have_data() else ():
         runs |= {
             f"{book}, `{model}`": _ours(book, model) for model in ("poisson_shared", "nb_shared")
@@ -207,11 +192,12 @@ def whole_books(effort: float) -> pd.DataFrame:
     columns = {
         "seconds": "Fit, s",
         "total": "Frame to premiums, s",
+        "growth": "Times the row above",
         "gib": "Peak GiB",
         "sampler": "Sampler",
         "ess": "ESS",
         "r_hat": "R-hat",
-        "gap": "Mean gap to empirical Bayes",
+        "gap": "Gap to empirical Bayes",
     }
     table = pd.DataFrame(runs.values(), pd.Index(runs, name="Book"))[list(columns)]
     return table.assign(

@@ -36,10 +36,16 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     return data
 
 
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, and a count of the rest."""
+    items = list(items)
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + rest
+
+
 def listed(values: Iterable[Any], most: int = 5) -> str:
-    values = list(values)
-    shown = ", ".join(repr(v.item() if isinstance(v, np.generic) else v) for v in values[:most])
-    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
+    """The same, with text in quotes."""
+    return listing((repr(v.item() if isinstance(v, np.generic) else v) for v in values), most)
 
 
 def refuse(frame: pd.DataFrame, bad: Any, column: str, fault: str, remedy: str) -> None:

@@ -122,7 +122,7 @@ def price(
         return entries.ratios(structures, few, probs)
 
     # The saturated model's tables are rebuilt for every block, so its blocks are larger.
-    size = 4096 if len(structures) == 1 or model.integrals.noise == "saturated" else 256
+    size = 4096 if len(structures) == 1 or model.table_size(histories) else 256
     size = min(size, max(16, 20_000_000 // (len(few) * (histories.longest + 1))))
     tasks = [
         (first, last, users[first] + np.arange(piece.start, piece.stop))

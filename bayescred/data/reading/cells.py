@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayescred.data.checks import listing
+
 # Prefix of a value that a workbook stores as a number or formula, so no locale applies to it.
 STORED = "\x00"
 
@@ -18,13 +20,6 @@ class Grid:
     body: pd.DataFrame
     unit: str = "line"
     separator: str | None = None
-
-
-def listing(items: Iterable[object], limit: int = 5) -> str:
-    """The first few items, and a count of the rest."""
-    items = list(items)
-    rest = f" and {len(items) - limit:,} more" if len(items) > limit else ""
-    return ", ".join(map(str, items[:limit])) + rest
 
 
 def places(unit: str, lines: Iterable[int]) -> str:

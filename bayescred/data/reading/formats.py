@@ -14,7 +14,8 @@ from zipfile import BadZipFile
 import pandas as pd
 import pyarrow as pa
 
-from bayescred.data.reading.cells import STORED, Grid, listing
+from bayescred.data.checks import listing
+from bayescred.data.reading.cells import STORED, Grid
 from bayescred.data.reading.decoding import decode
 from bayescred.data.reading.delimited import read_delimited
 from bayescred.data.reading.headers import SEARCHED_ROWS, find_header, matches

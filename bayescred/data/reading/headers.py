@@ -5,7 +5,8 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from bayescred.data.reading.cells import STORED, listing
+from bayescred.data.checks import listing
+from bayescred.data.reading.cells import STORED
 from bayescred.errors import DataError, DataWarning, warn
 
 SEARCHED_ROWS = 200
