@@ -18,6 +18,8 @@ marks["Full Bayes `hachemeister` premiums, with PyMC's import"] = time.perf_coun
 book = bc.Portfolio(
     bc.datasets.motor(500), "claims ~ area", risk="policy", period="year", exposure="exposure"
 )
+bc.classical.nb_score_test(book)
+marks["`nb_score_test`, 500 risks"] = time.perf_counter()
 for factory, label in [
     (bc.poisson_shared, "First `poisson_shared`"),
     (bc.nb_shared, "First `nb_shared`"),

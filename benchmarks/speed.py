@@ -37,13 +37,8 @@ def _job(name: str, *args: Any) -> dict[str, Any]:
 
 @cache
 def _ours(book: str, model: str) -> dict[str, Any]:
-    return _job(
-        "full_bayes",
-        book,
-        model,
-        1 if model == "nb_saturated" or (book, model) == ("French", "nb_shared") else 3,
-        {},
-    )
+    slow = model == "nb_saturated" or (book, model) == ("French", "nb_shared")
+    return _job("full_bayes", book, model, 1 if slow else 3, {})
 
 
 def _r(job: str, data: pd.DataFrame, formula: str = "", limit: float = 120) -> tuple[Any, float]:

@@ -60,10 +60,19 @@ def test_gamma_mixture_quantiles_hold_their_probability(seed):
     assert (above >= prob - 1e-12).all() and (below <= prob + 1e-12)[found[:, 0] > 1e-280].all()
 
 
-def test_poisson_gamma_never_waits_for_the_quadrature_kernels(monkeypatch):
+@pytest.mark.parametrize(
+    "factory",
+    [
+        bc.poisson_shared,
+        lambda book: bc.nb_shared(book, None),
+        lambda book: bc.tomberlin(book, "h", individual=False),
+    ],
+)
+def test_closed_forms_never_wait_for_the_quadrature_kernels(factory, monkeypatch):
     for kernel in ("marginal", "posterior"):
         monkeypatch.delattr(count_integrals, kernel)
-    table = fit(bc.poisson_shared(BOOK)).premiums()
+    assert np.isfinite(bc.classical.nb_score_test(BOOK).statistic)
+    table = fit(factory(BOOK), sampler="metropolis").premiums()
     assert ((table.lower < table.premium) & (table.premium < table.upper)).all()
 
 

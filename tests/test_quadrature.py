@@ -125,6 +125,16 @@ def test_the_saturated_model_matches_a_double_grid(v, alpha, b):
     )
 
 
+@pytest.mark.parametrize("alpha", [0, 1e-4, 0.4])
+def test_a_glm_is_its_rows_and_a_shared_variance_of_zero(alpha):
+    factory = bc.nb_shared if alpha else bc.poisson_shared
+    book, structure = book_of(HISTORIES), np.array([[0, 0, alpha, 0.0]])
+    expected = [log_pmf(np.array(n), np.array(e), alpha).sum() for e, n in HISTORIES]
+    for effect in (None, "lognormal"):
+        found = factory(book, effect).likelihood.pointwise(structure, lambda block: block)[0]
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-6)
+
+
 def assert_gradient(likelihood, point, columns):
     gradient = likelihood.loglik_and_gradient(point[None])[1][0]
     steps = 1e-5 * np.eye(len(point))[columns]

@@ -81,7 +81,7 @@ def _fit(args: Namespace) -> Result:
     if "effect" in options:
         options["effect"] = None if args.effect == "none" else args.effect.replace("-", "_")
     model = factory(book, **options)
-    _say(args, "Fitting. The first run on a machine also compiles the kernels, once.")
+    _say(args, "Fitting. The first run on a machine may also compile the kernels, once.")
     if method == "bayes":
         return bc.fit(
             model, seed=args.seed, progressbar=not args.quiet and sys.stderr.isatty(), **sampling

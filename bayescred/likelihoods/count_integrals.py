@@ -12,8 +12,7 @@ import numpy as np
 from bayescred.likelihoods import quadrature
 from bayescred.likelihoods.effects import LAWS, SMALLEST_VARIANCE, rising
 from bayescred.likelihoods.histories import Histories
-from bayescred.likelihoods.marginal_kernel import LANES, marginal, poisson_gamma
-from bayescred.likelihoods.mixtures import gamma_mixture_quantile
+from bayescred.likelihoods.marginal_kernel import LANES, marginal
 from bayescred.likelihoods.posterior_kernel import MOMENTS, QUANTILES, SAMPLES, posterior
 
 Noise = Literal["poisson", "nb", "saturated"]
@@ -197,66 +196,3 @@ class CountIntegrals:
         """One effect for each user of each history: users by draws."""
         uniforms = rng.uniform(1e-9, 1 - 1e-7, (users[-1], len(variances)))
         return np.exp(self._posterior(SAMPLES, part, rate, variances, users, uniforms)[1])
-
-
-class PoissonGamma(CountIntegrals):
-    """The conjugate case: the effect given N claims and mean L is Gamma(a + N, a + L). It needs
-    no quadrature, so it is spared that long compile."""
-
-    def _integrals(
-        self, part: Histories, log_rate: np.ndarray, variances: np.ndarray, gradient: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        v = np.maximum(variances[:, :1], SMALLEST_VARIANCE)
-        value, expected = np.empty((2, len(v), len(part)))
-        log_rate, scratch = np.ascontiguousarray(log_rate), np.empty(log_rate.shape[1])
-        poisson_gamma(part.arrays, part.totals, log_rate, scratch, v[:, 0], value, expected)
-        totals, level = part.total_levels
-        constant, slope = rising(totals, v)
-        value += constant.take(level, axis=1)
-        if not gradient:
-            return value, np.empty(0), np.empty(0)
-        mean = (1 + v * part.totals) / (1 + v * expected)
-        by_variance = np.zeros((len(v), 3, len(part)))
-        by_variance[:, 0] = slope[:, level] + np.log1p(v * expected) / v - mean * expected
-        return value, -np.exp(log_rate) * ((mean * part.copies) @ part.exposures), by_variance
-
-    def _gamma(
-        self, part: Histories, rate: np.ndarray, variances: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        a = 1 / np.maximum(variances[:, 0], SMALLEST_VARIANCE)
-        return a + part.totals[:, None], a + part.exposures @ rate.T
-
-    def moments(self, part: Histories, rate: np.ndarray, variances: np.ndarray) -> np.ndarray:
-        shape, scale = self._gamma(part, rate, variances)
-        return np.stack([shape / scale, shape / scale**2])
-
-    def quantiles(
-        self,
-        part: Histories,
-        rate: np.ndarray,
-        variances: np.ndarray,
-        users: np.ndarray,
-        new_rates: np.ndarray,
-        probs: tuple[float, ...],
-    ) -> tuple[np.ndarray, np.ndarray]:
-        moments = self.moments(part, rate, variances)
-        history = np.repeat(np.arange(len(part)), np.diff(users))
-        mean, variance = moments[:, history]
-        ends = [gamma_mixture_quantile(new_rates * mean, mean**2 / variance, p) for p in probs]
-        return moments, np.column_stack(ends)
-
-    def sample(
-        self,
-        part: Histories,
-        rate: np.ndarray,
-        variances: np.ndarray,
-        users: np.ndarray,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        shape, scale = (np.repeat(a, np.diff(users), 0) for a in self._gamma(part, rate, variances))
-        return rng.gamma(shape) / scale
-
-
-def integrals_for(effect: str | None, noise: Noise) -> CountIntegrals:
-    conjugate = (effect, noise) == ("gamma", "poisson")
-    return (PoissonGamma if conjugate else CountIntegrals)(effect, noise)

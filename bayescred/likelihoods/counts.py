@@ -18,8 +18,9 @@ from bayescred.data.matrices import orthonormaliser
 from bayescred.data.rows import Quote, Rows, recoded
 from bayescred.likelihoods import count_premiums
 from bayescred.likelihoods.base import Estimate, Likelihood, representative
+from bayescred.likelihoods.closed_forms import integrals_for
 from bayescred.likelihoods.cluster import ClusterBook
-from bayescred.likelihoods.count_integrals import CountIntegrals, Noise, integrals_for
+from bayescred.likelihoods.count_integrals import CountIntegrals, Noise
 from bayescred.likelihoods.effects import LAWS, draw_effect, total_overdispersion
 from bayescred.likelihoods.glm import poisson_glm
 from bayescred.likelihoods.histories import Histories

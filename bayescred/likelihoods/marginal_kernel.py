@@ -150,28 +150,3 @@ def marginal(
             if by_rate.shape[1]:
                 out = (copies, rate, by_rate[draw], by_variance[draw])
                 _differentiate(kind, shape, nodes, book, first, work, own, out)
-
-
-@kernel
-def poisson_gamma(
-    book: Any,
-    totals: Any,
-    log_rate: Any,
-    rate: Any,
-    shared_var: Any,
-    value: Any,
-    expected: Any,
-) -> None:
-    """The conjugate case: -(N + 1/v) log(1 + v L), and each history's expected claims L."""
-    start, pattern, offset = book[0], book[1], book[2]
-    for draw in range(value.shape[0]):
-        v, own, out = shared_var[draw], expected[draw], value[draw]
-        for j in range(len(rate)):
-            rate[j] = exp(log_rate[draw, j])
-        for h in range(len(own)):
-            total = 0.0
-            for r in range(np.uint64(start[h]), np.uint64(start[h + 1])):
-                total += rate[np.uint64(pattern[r])] * offset[r]
-            own[h] = total
-        for h in range(len(own)):
-            out[h] = -(totals[h] + 1 / v) * log1p(v * own[h])
