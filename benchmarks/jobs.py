@@ -36,7 +36,7 @@ def _described(summary: pd.DataFrame, seconds: float) -> dict[str, Any]:
     }
 
 
-def full_bayes(name: str, model: str, repeats: int, options: dict[str, Any]) -> dict[str, Any]:
+def full_bayes(name: str, model: str, repeats: int) -> dict[str, Any]:
     """From the frame to premiums with intervals: the run of median time."""
     data, formula, roles = common.table_of(name)
     warm = bc.nb_shared(common.book_of("300"))
@@ -46,7 +46,7 @@ def full_bayes(name: str, model: str, repeats: int, options: dict[str, Any]) -> 
         began = time.perf_counter()
         built = MODELS[model](bc.Portfolio(data, formula, **roles))
         sampling = time.perf_counter()
-        fit = bc.fit(built, seed=seed, progressbar=False, **options)
+        fit = bc.fit(built, seed=seed, progressbar=False)
         sampled = time.perf_counter()
         premiums = fit.premiums()
         runs.append(

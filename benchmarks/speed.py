@@ -38,7 +38,7 @@ def _job(name: str, *args: Any) -> dict[str, Any]:
 @cache
 def _ours(book: str, model: str) -> dict[str, Any]:
     slow = model == "nb_saturated" or (book, model) == ("French", "nb_shared")
-    return _job("full_bayes", book, model, 1 if slow else 3, {})
+    return _job("full_bayes", book, model, 1 if slow else 3)
 
 
 def _r(job: str, data: pd.DataFrame, formula: str = "", limit: float = 120) -> tuple[Any, float]:
@@ -102,7 +102,7 @@ def sampling_efficiency(effort: float) -> pd.DataFrame:
         fits += [("French", "poisson_shared", "")]
     rows = {}
     for book, model, target in fits:
-        theirs, label = _job("latent", book, model, 600 * effort), NAMES.get(book, book)
+        theirs, label = _job("latent", book, model, 900 * effort), NAMES.get(book, book)
         gamma = model == "poisson_shared"  # the latent form is log-normal
         rows[label, model] = {"Target": target} | _against(_ours(book, model), theirs, not gamma)
         if gamma and book == BOOK:
@@ -173,9 +173,7 @@ def against_r(effort: float) -> pd.DataFrame:
 
 def whole_books(effort: float) -> pd.DataFrame:
     runs = {
-        f"{int(n):,} × 5 simulated, `nb_shared`, 1,000 draws": _job(
-            "full_bayes", n, "nb_shared", 1, {"draws": 250}
-        )
+        f"{int(n):,} × 5 simulated, `nb_shared`": _job("full_bayes", n, "nb_shared", 1)
         for n in ("100000", "1000000")
     }
     small, large = runs.values()
@@ -238,4 +236,4 @@ def first_use(effort: float) -> pd.DataFrame:
     return pd.DataFrame(runs).rename_axis("Step, in order")
 
 
-TABLES = [against_r, sampling_efficiency, whole_books, gee_scaling, tomberlin_scaling, first_use]
+TABLES = [against_r, whole_books, gee_scaling, tomberlin_scaling, first_use, sampling_efficiency]

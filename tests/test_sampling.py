@@ -11,6 +11,7 @@ from support import COUNTS, assert_same_posterior, count_book, count_data, fit, 
 import bayescred as bc
 from bayescred.bayes import metropolis
 from bayescred.bayes.progress import progress
+from bayescred.bayes.proposal import Profiles
 from bayescred.data.renewals import quote
 
 BOOK = count_book(40)
@@ -84,6 +85,17 @@ def test_progress_says_when_it_is_compiling(capsys):
         assert "Compiling" not in capsys.readouterr().err
         numba.njit(lambda x: x + 1)(1)
     assert "Compiling" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_pilot_point_with_no_density_is_passed_over_quietly():
+    def logp(points):
+        return -(points**2).sum(axis=1) / 2
+
+    profiles = Profiles.probe(logp, lambda points: -points, 2, 0.0)
+    pilot = profiles.draw(200, np.random.default_rng(0))
+    far = profiles.tilted(np.vstack([pilot, [99, 0]]), np.append(logp(pilot), -np.inf))
+    assert far[1] == profiles.tilted(pilot, logp(pilot))[1]
 
 
 def test_the_model_is_an_ordinary_pymc_model():

@@ -89,7 +89,8 @@ class Profiles:
     def tilted(self, points: np.ndarray, logp: np.ndarray) -> tuple["Profiles", float]:
         """Shifted and scaled by regressing the log weights on each axis, since a profile through
         the mode is not quite a marginal. Also returns the variance left in the log weights."""
-        excess = logp - self.logpdf(points)
+        with np.errstate(invalid="ignore"):  # far out, both densities can be zero
+            excess = logp - self.logpdf(points)
         kept = np.isfinite(excess)
         if kept.sum() < 4 * points.shape[1] + 4:
             return self, np.inf
