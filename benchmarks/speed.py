@@ -129,7 +129,7 @@ def against_r(effort: float) -> pd.DataFrame:
                 "Its seconds": theirs,
                 "Times faster": _ratio(theirs, seconds),
                 "Target": target,
-                "Check": check,
+                "Check": check.removesuffix(", its nan"),
             }
         )
 
