@@ -6,6 +6,7 @@ stay put; those who move enter through Laplace's approximation.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -54,12 +55,16 @@ class CellMarginal:
             (weights, (np.arange(len(book)), home)), (len(book), self.cells)
         )
         self.stayer_claims = book.totals @ self.stayers
-        self._alike = [
-            (Histories.of_single_rows(np.ones(1), np.array([claims])), same[piece])
-            for claims in book.total_levels[0]
-            for same in [np.flatnonzero(book.totals == claims)]
-            for piece in slices(len(same), 256)
-        ]
+
+    @cached_property
+    def _alike(self) -> list[tuple[Histories, np.ndarray]]:
+        """Batches of drivers with the same total claims, and a history with that total."""
+        batches = []
+        for claims in self.book.total_levels[0]:
+            history = Histories.of_single_rows(np.ones(1), np.array([claims]))
+            drivers = np.flatnonzero(self.book.totals == claims)
+            batches += [(history, drivers[piece]) for piece in slices(len(drivers), 256)]
+        return batches
 
     def _moments(self, expected: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """Each driver's conditional mean and variance. Only their total claims and expectation
@@ -67,9 +72,8 @@ class CellMarginal:
         out = np.array([np.ones(len(expected)), np.zeros(len(expected))])
         for history, drivers in self._alike if variances.any() else ():
             repeated = np.repeat(variances, len(drivers), axis=0)
-            out[:, drivers] = self.integrals.moments(history, expected[drivers, None], repeated)[
-                :, 0
-            ]
+            found = self.integrals.moments(history, expected[drivers, None], repeated)
+            out[:, drivers] = found[:, 0]
         return out
 
     def _integral(

@@ -94,7 +94,7 @@ class Core:
             return self._table(quote, prob)
         if (table := self._renewal.get(prob)) is None:
             self._renewal = {prob: (table := self._table(quote, prob))}
-        return table.set_axis(quote.frame.index).copy()
+        return table.copy()
 
     def _draw_means(
         self, picks: np.ndarray, quote: Quote, rng: np.random.Generator, seed: int
