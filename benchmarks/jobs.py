@@ -13,6 +13,7 @@ import pandas as pd
 import bayescred as bc
 from benchmarks import common
 
+CELLS = {"policy": ["age_band", "area"], "PolicyNum": ["EntityType", "Year"]}  # by risk column
 MODELS: dict[str, Callable[..., Any]] = {
     "poisson_shared": lambda book, latent=False: bc.poisson_shared(
         book, "lognormal" if latent else "gamma", latent=latent
@@ -20,9 +21,7 @@ MODELS: dict[str, Callable[..., Any]] = {
     "poisson_shared, log-normal": lambda book: bc.poisson_shared(book, "lognormal"),
     "nb_shared": lambda book, latent=False: bc.nb_shared(book, latent=latent),
     "nb_saturated": lambda book, latent=False: bc.nb_saturated(book, latent=latent),
-    "tomberlin III": lambda book, latent=False: bc.tomberlin(
-        book, ["age_band", "area"], latent=latent
-    ),
+    "tomberlin III": lambda book, latent=False: bc.tomberlin(book, CELLS[book.risk], latent=latent),
 }
 
 

@@ -98,8 +98,9 @@ def sampling_efficiency(effort: float) -> pd.DataFrame:
         ("1000", "nb_saturated", ""),
     ]
     if common.have_data():
-        fits += [("LGPIF", model, "") for model in ("nb_shared", "poisson_shared")]
-        fits += [("French", "poisson_shared", "")]
+        models = ("nb_shared", "poisson_shared", "tomberlin III", "nb_saturated")
+        fits += [("LGPIF", model, "") for model in models]
+        fits += [("French", model, "") for model in models[:2]]
     rows = {}
     for book, model, target in fits:
         theirs, label = _job("latent", book, model, 900 * effort), NAMES.get(book, book)
@@ -153,7 +154,7 @@ def against_r(effort: float) -> pd.DataFrame:
             check = f"shared_sigma {ours['mean']['shared_sigma']:.3f}, its {sigma:.3f}"
             add(job, ours["total"], "lme4 `glmer`", seconds, "", check)
     for method in ("unbiased", "iterative", "barycentric"):
-        (seconds, first) = _r(method, jobs.trends(10_000))
+        seconds, first = _r(method, jobs.trends(10_000))
         ours = _job("averages", 10_000, method, 5)
         name = (
             "`buhlmann_straub`" if method == "unbiased" else f"`regression_credibility`, {method}"
