@@ -121,7 +121,7 @@ def _from_trace(graph: ModelGraph, trace: xr.DataTree, facts: Facts) -> BayesFit
     found = _result(graph, run, facts)
     _warn_unless_converged(found, len(run.stats["lp"]))
     if doubt:
-        fitted_of(found).facts.notes = [doubt, *found.notes]
+        fitted_of(found).facts.notes = [doubt, *fitted_of(found).facts.notes]
         warn(doubt, ConvergenceWarning)
     return found
 
