@@ -255,10 +255,20 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
                 "them, add the rows to the Portfolio and refit.",
                 DataWarning,
             )
+        periods = self.predictor.periods
+        if periods and periods.novelty(periods.codes(quote.past)).any():
+            warn(
+                "history= has periods that the fit did not see, and it moves only a risk's own "
+                "effect. The calendar effect is not updated, so a rise or fall in the whole book's "
+                "level is missed, or is credited to single risks. For these periods to count "
+                "towards the level, add the rows to the Portfolio and refit.",
+                DataWarning,
+            )
 
     def draw_means(
         self, structures: np.ndarray, quote: Quote, rng: np.random.Generator, seed: int
     ) -> np.ndarray:
+        self._warn_of_unused_history(quote)
         draws = self.read(structures)
         effects = premiums.draw_effects(self.predictor, self.family, draws, quote, rng)
         return self.means_given(structures, quote.new, effects, seed)

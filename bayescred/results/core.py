@@ -16,6 +16,7 @@ from bayescred.data.rows import Table
 from bayescred.likelihoods.base import Rater
 from bayescred.results.facts import Facts
 from bayescred.results.fitted import COLUMNS, Fitted
+from bayescred.results.pieces import Pieces
 
 
 @runtime_checkable
@@ -170,7 +171,9 @@ class Core:
         values = np.empty(
             (draws, len(quote.new)), np.int64 if self._rater.experience.counts else float
         )
-        for rows, block in self._fitted.blocks(quote, draws, seed):
+        for rows, block in Pieces.of(self._rater.experience, quote).blocks(
+            self._fitted, draws, seed
+        ):
             values[:, rows] = block
         self._fitted.warn_if_negative(values.min(axis=0), "predictive draws")
         coords = {"draw": np.arange(draws), "row": quote.frame.index.to_flat_index().to_numpy()}

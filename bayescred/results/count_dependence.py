@@ -18,7 +18,8 @@ from bayescred.results.count_law import CountLaw
 _UNSETTLED = 1e-3  # a sum that takes this share from its outermost counts has not converged
 _LARGEST_LOG = 150.0  # of g, so that its square times a probability cannot overflow
 _PROBED_ROWS = 2000
-_MEAN_NODES = 128  # true frequencies at which the mean of g is tabulated
+_FINENESS = 32  # nodes to a unit of the log true frequency, where the mean of g is tabulated
+_COUNT_FINENESS = 128  # the same for the counts behind that table
 _UNLIKELY = -25.0  # the log probability below which a count is left out of that table
 
 
@@ -28,6 +29,15 @@ class CompoundMoments:
 
     factor: np.ndarray  # the mean cost per claim, over the mean of C
     second: np.ndarray  # the total's second moment, over that of C
+    separate: np.ndarray  # the part of it that pairs each claim with itself
+
+    def take(self, index: np.ndarray) -> "CompoundMoments":
+        return CompoundMoments(self.factor[index], self.second[index], self.separate[index])
+
+    def thinned(self, share: np.ndarray) -> "CompoundMoments":
+        """For a piece that has each of the row's claims with this chance."""
+        second = times(share**2, self.second) + share * (1 - share) * self.separate
+        return CompoundMoments(self.factor, second, share * self.separate)
 
 
 class CountDependence:
@@ -80,21 +90,22 @@ class CountDependence:
         mean_cost, square_cost = (model.true_mean_powers(few, quote, order) for order in (1, 2))
         square_cost[np.isinf(square_cost).any(axis=1)] = 1  # the caller knows it to be infinite
 
-        def sums(kept: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def sums(kept: np.ndarray | float) -> tuple[np.ndarray, ...]:
             entries = law.probability * law.count * kept, (law.row, place)
             claims = sparse.csr_array(entries, (len(quote.new), len(counts)))
-            squares = claims @ (factors**2 * (counts[:, None] + dispersion))
             first = np.average(claims @ factors, axis=1, weights=mean_cost)
-            return claims.sum(axis=1), first, np.average(squares, axis=1, weights=square_cost)
+            squares = (claims @ (factors**2 * (n + dispersion)) for n in (counts[:, None], 1))
+            second, separate = (np.average(own, axis=1, weights=square_cost) for own in squares)
+            return claims.sum(axis=1), first, second, separate
 
-        claims, first, second = sums(1.0)
-        outer_claims, outer_first, outer_second = sums(law.outermost)
+        claims, first, second, separate = sums(1.0)
+        outer_claims, outer_first, outer_second, _ = sums(law.outermost)
         some = claims > 0
         factor = np.divide(first, claims, out=np.ones(len(claims)), where=some)
         # A heavy tail of counts leaves both sums short alike; only g can make the mean endless.
         endless = outer_first > _UNSETTLED * first + 2 * outer_claims * factor
         factor[endless], second[endless | (outer_second > _UNSETTLED * second)] = np.inf, np.inf
-        return CompoundMoments(factor, second)
+        return CompoundMoments(factor, second, separate)
 
     def at_counts(self, structures: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """g at drawn counts, which are draws by rows."""
@@ -105,22 +116,23 @@ class CountDependence:
         return out
 
     def at_means(
-        self, structures: np.ndarray, means: np.ndarray, overdispersion: float
+        self, structure: np.ndarray, means: np.ndarray, usual: np.ndarray, overdispersion: float
     ) -> np.ndarray:
-        """E[N g(N)] for negative binomial counts with these true means, which are draws by rows."""
-        floored = np.maximum(means, 1e-6)  # below it, a second claim never comes
-        nodes = np.linspace(np.log(floored.min()), np.log(floored.max()) + 1e-9, _MEAN_NODES)
-        alpha, top = max(overdispersion, 1e-8), floored.max()
+        """The mean of g over the claims of negative binomial counts with these true means, as a
+        ratio to g at each row's `usual` count."""
+        log_means = np.log(np.maximum(means, 1e-6))  # below it, a second claim never comes
+        # The nodes are fixed, so that a row's answer does not depend on the others.
+        low, high = np.floor(_FINENESS * log_means.min()), np.ceil(_FINENESS * log_means.max())
+        nodes = np.arange(low, high + 1) / _FINENESS
+        alpha, top = max(overdispersion, 1e-8), np.exp(nodes[-1])
         largest = 30 + top + 10 * np.sqrt(top) + 40 * alpha * top
-        counts = np.unique(np.round(np.exp(np.arange(0, np.log(largest), 1 / _MEAN_NODES))))
+        counts = np.unique(np.round(np.exp(np.arange(0, np.log(largest), 1 / _COUNT_FINENESS))))
         # Each count is as likely as its share of the claims.
         odds = alpha * np.exp(nodes)[:, None]
         log_share = special.gammaln(counts + 1 / alpha) - special.gammaln(counts)
         log_share = log_share + counts * np.log(odds / (1 + odds)) + np.log(np.gradient(counts))
         log_share = special.log_softmax(log_share, axis=1)
         share = np.where(log_share > _UNLIKELY, np.exp(log_share), 0)
-        table = np.log(share @ self._factors(structures, counts) + np.finfo(float).tiny).T
-        at = (np.log(floored) - nodes[0]) / (nodes[1] - nodes[0])
-        left = np.clip(at.astype(int), 0, _MEAN_NODES - 2)
-        below, above = (np.take_along_axis(table, left + side, axis=1) for side in (0, 1))
-        return times(means, np.exp(below + (at - left) * (above - below)))
+        table = np.log(share @ self._factors(structure[None], counts)[:, 0] + np.finfo(float).tiny)
+        at_usual = self._shifts(usual) @ self._model.read(structure).beta
+        return np.exp(np.interp(log_means, nodes, table) - at_usual[:, None])

@@ -12,6 +12,7 @@ from bayescred.numerics import pareto
 
 _NEGLIGIBLE = 1 / 4000  # as for a fit's draws: a less likely shape makes no moment infinite
 _CLAIMS_AT_ONCE = 4_000_000
+_SAMPLE_DRAWS = 20_000
 
 # Without a limit, the mean excess exists only for a shape below 1.
 _UNLIMITED = pareto.ShapePrior(low=-0.5, high=1.0, a=4, b=3)
@@ -38,6 +39,15 @@ class Load(NamedTuple):
     mean: float
     variance: float  # of that mean
     process_variance: float
+
+
+class Sample(NamedTuple):
+    """Draws from the tail's posterior."""
+
+    shape: np.ndarray
+    scale: np.ndarray  # above the threshold
+    share_above_cap: np.ndarray
+    load: np.ndarray
 
 
 class Tail:
@@ -86,36 +96,40 @@ class Tail:
         tails, share = self._above_cap, rng.beta(*self._share, count)
         return point, Tails(tails.rate[point] * share, tails.scale[point], tails.shape[point])
 
+    @cached_property
+    def sample(self) -> Sample:
+        """The same draws in every call."""
+        point, tails = self.draw(_SAMPLE_DRAWS, np.random.default_rng(0))
+        share, load = tails.rate * self.mean_capped, tails.rate * self.layer(tails, 1)
+        return Sample(tails.shape, self.grid.scale[point], share, load)
+
 
 class Excess:
     """Large losses on rows with these capped manual premiums. All rows share each draw's tail."""
 
     def __init__(self, tail: Tail, manual: np.ndarray) -> None:
-        self._tail, self._manual = tail, manual
+        self._tail, self.manual = tail, manual
         self.mean, self.variance = tail.load.mean * manual, tail.load.variance * manual**2
         self._tails: Tails | None = None
 
     def process_variance(self, volume: np.ndarray) -> np.ndarray:
         """`volume` turns a row's premium into an amount."""
-        return (
-            np.where(self._manual > 0, self._tail.load.process_variance, 0) * self._manual / volume
-        )
+        return np.where(self.manual > 0, self._tail.load.process_variance, 0) * self.manual / volume
 
     def _drawn(self, draws: int, rng: np.random.Generator) -> Tails:
         self._tails = self._tails or self._tail.draw(draws, rng)[1]
         return self._tails
 
-    def draw_means(self, rows: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
-        tails = self._drawn(draws, rng)
-        loads = tails.rate * self._tail.layer(tails, 1)
-        return np.outer(loads, self._manual[rows])
+    def load_at(self, scores: np.ndarray) -> np.ndarray:
+        """The load's quantiles at these normal scores."""
+        return np.quantile(self._tail.sample.load, special.ndtr(scores))
 
     def draw(
         self, rows: np.ndarray, volume: np.ndarray, draws: int, rng: np.random.Generator
     ) -> np.ndarray:
         """A Poisson number of large claims in each row, and their excess: draws by rows."""
         tails, width = self._drawn(draws, rng), self._tail.limit - self._tail.cap
-        counts = rng.poisson(np.outer(tails.rate, self._manual[rows] * volume))
+        counts = rng.poisson(np.outer(tails.rate, self.manual[rows] * volume))
         out, total = np.zeros(counts.shape), int(counts.sum())
         checks.room(total // draws, 4, "Drawing the large claims", "Use a higher cap.")
         for own in np.array_split(np.arange(draws), min(draws, total // _CLAIMS_AT_ONCE + 1)):

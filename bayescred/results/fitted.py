@@ -107,15 +107,18 @@ class Fitted:
         *,
         observed: bool = True,
         picks: Picks | None = None,
+        near: np.ndarray | None = None,
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Row positions and their draws, a few whole risks at a time, all under the same
-        parameter draws. No draws-by-book array is ever held."""
+        parameter draws. No draws-by-book array is ever held. Risks are taken in the order of
+        `near`, which has an entry for each."""
         new, past, rng = quote.new, quote.past, np.random.default_rng(seed)
         load = np.bincount(np.append(new.risk, past.risk), minlength=new.risks)
         checks.at_least("draws", draws, 1)
         checks.room(draws, int(load.max()), "Predicting one risk", "Use fewer draws.")
         picks = picks or self.pick(draws, rng)
-        block = (np.cumsum(load) // max(1, _BLOCK_CELLS // draws))[new.risk]
+        turn = np.arange(new.risks) if near is None else np.argsort(near, kind="stable")
+        block = (np.cumsum(load[turn]) // max(1, _BLOCK_CELLS // draws))[np.argsort(turn)[new.risk]]
         order = np.argsort(block, kind="stable")
         blocks = np.split(order, np.flatnonzero(np.diff(block[order])) + 1)
         for rows in watched(blocks, len(blocks), "Simulating claims"):

@@ -11,7 +11,6 @@ from bayescred.results.display import Displayed, Sections, number
 from bayescred.results.excess import Tail
 
 FEWEST_LARGE = 5  # claims above the threshold; with fewer, even the scale is mostly unknown
-_SUMMARY_DRAWS = 20_000
 _DOUBTFUL = 0.05  # this much probability of a shape of 1 or more puts the mean in doubt
 _UNLIKE = 100  # a book and a listing this far apart are probably in different units
 
@@ -77,12 +76,12 @@ class LargeLosses(Displayed):
             The probability inside each interval.
         """
         checks.probability("prob", prob)
-        point, tails = self._tail.draw(_SUMMARY_DRAWS, np.random.default_rng(0))
+        sample = self._tail.sample
         rows = {
-            "shape": (tails.shape, "of the tail; the higher, the heavier"),
-            "scale": (self._tail.grid.scale[point], "of the tail above the threshold"),
-            "share_above_cap": (tails.rate * self._tail.mean_capped, "of the number of claims"),
-            "load": (tails.rate * self._tail.layer(tails, 1), "excess over capped losses"),
+            "shape": (sample.shape, "of the tail; the higher, the heavier"),
+            "scale": (sample.scale, "of the tail above the threshold"),
+            "share_above_cap": (sample.share_above_cap, "of the number of claims"),
+            "load": (sample.load, "excess over capped losses"),
         }
         table = pd.DataFrame(
             [

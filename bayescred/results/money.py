@@ -1,7 +1,7 @@
 """What some rows will cost: a result's response, times a severity, plus large losses."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,8 @@ import pandas as pd
 from bayescred.data.rows import Quote, Table
 from bayescred.errors import ApproximationWarning, DataError, warn
 from bayescred.likelihoods.base import Prices
+from bayescred.likelihoods.counts.likelihood import CountLikelihood
+from bayescred.likelihoods.moments import MomentRater
 from bayescred.numerics.infinite import times
 from bayescred.numerics.threads import slices
 from bayescred.results.count_dependence import CompoundMoments
@@ -17,9 +19,10 @@ from bayescred.results.count_law import count_law, no_claims
 from bayescred.results.excess import Excess
 from bayescred.results.fitted import AMOUNTS, Fitted, Seed
 from bayescred.results.large_losses import LargeLosses, refuse_unlike_losses, tail_of
-from bayescred.results.severity import Cost, Severity
+from bayescred.results.money_interval import Quantiles, money_interval
+from bayescred.results.pieces import Pieces
+from bayescred.results.severity import Cost, Severity, cost_columns
 
-_INTERVAL_DRAWS = 4000
 _OFF_BALANCE = 0.15  # well beyond what chance leaves between a book's manual and rated totals
 _COMPOUND_ROWS = 4096  # at a time, each with a few hundred draws and some dozens of counts
 
@@ -43,6 +46,7 @@ class Money:
         self._fitted, self._quote, self._losses = fitted, quote, terms.excess
         count_column = fitted.experience.book.response
         self.cost = Severity(terms.severity, quote.frame, history, terms.severity_cv, count_column)
+        self._cost_columns = cost_columns(terms.severity, count_column)
         # What turns a row's response into an amount.
         self._volume = np.ones(len(quote.new)) if counts else quote.new.volume
         if terms.excess is None:
@@ -58,20 +62,24 @@ class Money:
     def _prices(self) -> Prices:
         return self._fitted.price(self._quote)
 
+    @cached_property
+    def _alike(self) -> Pieces:
+        """The pieces whose claims a severity counts together."""
+        return Pieces.of(self._fitted.experience, self._quote, self._cost_columns)
+
     def _compound(self, experienced: bool) -> CompoundMoments:
         """For a severity that depends on the count; with the risks' past, or without."""
-        fitted, cost, quote = self._fitted, self.cost, self._quote
+        fitted, cost, pieces, quote = self._fitted, self.cost, self._alike, self._alike.merged
         assert cost.dependence and cost.fitted
         found, order = [], np.argsort(quote.new.risk, kind="stable")
         for block in slices(len(order), _COMPOUND_ROWS):
-            counts, costs = quote.take(order[block]), cost.quote.take(order[block])
+            counts, costs = quote.take(order[block]), cost.quote.take(pieces.first[order[block]])
             if not experienced:
                 counts, costs = _as_new(counts), _as_new(costs)
             law = count_law(fitted, counts)
-            found.append(cost.dependence.moments(cost.fitted.structures, costs, law))
-        back = np.argsort(order)
-        factor = np.concatenate([own.factor for own in found])[back]
-        return CompoundMoments(factor, np.concatenate([own.second for own in found])[back])
+            found.append(astuple(cost.dependence.moments(cost.fitted.structures, costs, law)))
+        moments = CompoundMoments(*np.hstack(found))
+        return moments.take(np.argsort(order)[pieces.whole]).thinned(pieces.share)
 
     @cached_property
     def _dependent(self) -> CompoundMoments:
@@ -167,11 +175,18 @@ class Money:
         money = table.assign(**{c: times(table[c], self.mean_cost) for c in AMOUNTS})
         second_moment = table["premium"] ** 2 + table["premium_sd"] ** 2
         variance = money["premium_sd"] ** 2 + times(second_moment, cost.sd**2)
+        if cost.dependence:
+            money["lower"], money["upper"], relative = self._dependent_spread(prob)
+            variance = variance.where(np.isinf(variance), times(relative, money["premium"] ** 2))
+        elif cost.sd.any() or excess:
+            uncertain = (
+                cost.fitted and cost.sd.any() and Quantiles.of(cost.fitted, cost.quote, prob)
+            )
+            response = Quantiles.of(self._fitted, self._quote, prob)
+            money["lower"], money["upper"] = money_interval(
+                response, uncertain or cost.mean, excess
+            )
         variance += excess.variance if excess else 0
-        if cost.sd.any() or cost.dependence or excess:
-            money["lower"], money["upper"], drawn = self._spread_of_means(prob)
-            if cost.dependence:
-                variance = variance.where(np.isinf(variance), drawn)
         with np.errstate(invalid="ignore"):
             relativity = table["relativity"] * self.mean_cost / self.manual_cost
         money = money.assign(
@@ -191,33 +206,41 @@ class Money:
             excess=excess.mean,
         )
 
-    @cached_property
-    def _overdispersion(self) -> float:
-        prices = self._prices
-        second_moment = prices.premium**2 + prices.premium_sd**2
-        usable = np.isfinite(second_moment) & (second_moment > 0)
-        beyond_poisson = (prices.process_var - prices.premium)[usable].sum()
-        return float(beyond_poisson / second_moment[usable].sum()) if usable.any() else 0.0
+    def _dependent_spread(self, prob: float) -> np.ndarray:
+        """The interval's two ends, and the capped true mean's variance over its square.
 
-    def _spread_of_means(self, prob: float) -> np.ndarray:
-        """The interval's two ends and the variance of each row's true mean, from seeded draws."""
-        rng, out = np.random.default_rng(0), np.empty((3, len(self._quote.new)))
-        for rows, means in self._fitted.blocks(self._quote, _INTERVAL_DRAWS, rng, observed=False):
-            costs = self.cost.draw(rows, _INTERVAL_DRAWS, rng)
-            if dependence := self.cost.dependence:
-                means = dependence.at_means(self.cost.picked, means, self._overdispersion)
-            means = means * costs
-            if self._excess:
-                means += self._excess.draw_means(rows, _INTERVAL_DRAWS, rng)
-            out[:2, rows] = np.quantile(means, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-            out[2, rows] = means.var(axis=0)
-        return out
+        The cost is priced at each row's usual count. At a count of one, far from a fleet's own,
+        it would carry an uncertainty that the count's coefficient cancels."""
+        cost, prices, share = self.cost, self._prices, self._alike.share
+        dependence, rated = cost.dependence, cost.fitted
+        assert dependence and rated
+        whole = np.divide(1, share, out=np.zeros(len(share)), where=share > 0)
+        usual = np.round(1 + prices.premium * whole)
+        structure, overdispersion = rated.structures.mean(axis=0), _overdispersion(self._fitted)
+
+        def weighted(means: np.ndarray, rows: slice) -> np.ndarray:
+            wholes = means * whole[rows, None]
+            return means * dependence.at_means(structure, wholes, usual[rows], overdispersion)
+
+        claims, costs = Quantiles.of(self._fitted, self._quote, prob), cost.at_counts(usual)
+        counted, each = claims.transformed(weighted), rated.price(costs)
+        ends = money_interval(counted, Quantiles.of(rated, costs, prob), self._excess)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # Quadrature gives only the change from the frequency's own variance, which is exact.
+            change = counted.relative_variance() / claims.relative_variance()
+            of_claims = change * (prices.premium_sd / prices.premium) ** 2
+        of_claims[~(prices.premium_sd > 0) | np.isnan(of_claims)] = 0
+        of_cost = (each.premium_sd / each.premium) ** 2
+        return np.vstack([ends, of_claims + of_cost + times(of_claims, of_cost)])
 
     def blocks(self, draws: int, seed: Seed) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Row positions and predictive draws of their outcomes, a few whole risks at a time."""
-        rng = np.random.default_rng(seed)
-        for rows, values in self._fitted.blocks(self._quote, draws, rng):
-            outcomes = self.cost.draw_totals(rows, values, rng)
+        fitted, cost, rng = self._fitted, self.cost, np.random.default_rng(seed)
+        near = cost.prepare(self._quote, fitted.experience.book, draws, rng)
+        pieces = Pieces.of(fitted.experience, self._quote)
+        for rows, values in pieces.blocks(fitted, draws, rng, near):
+            wholes = self._alike.summed(rows, values) if cost.dependence else values
+            outcomes = cost.draw_totals(rows, values, wholes, rng)
             if self._excess:
                 outcomes = outcomes + self._excess.draw(rows, self._volume[rows], draws, rng)
             yield rows, outcomes
@@ -242,6 +265,13 @@ class Money:
                 np.logaddexp.at(found, law.row, each + np.log(law.probability))
             out[rows] = found
         return np.where(totals < 0, -np.inf, out)
+
+
+def _overdispersion(fitted: Fitted) -> float:
+    rater = fitted.rater
+    if isinstance(rater, CountLikelihood):
+        return float(rater.family.total_overdispersion(rater.read(fitted.structures)).mean())
+    return rater.noise(fitted.structures[0]) if isinstance(rater, MomentRater) else 0.0
 
 
 def _as_new(quote: Quote) -> Quote:

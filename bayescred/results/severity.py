@@ -16,6 +16,7 @@ from bayescred.numerics.infinite import times
 from bayescred.results.core import Core, fitted_of
 from bayescred.results.count_dependence import CountDependence
 from bayescred.results.fitted import Fitted, Picks
+from bayescred.results.owners import Owners
 
 type Cost = float | str | Core
 
@@ -73,6 +74,7 @@ class Severity:
         self.fitted = fitted_of(source) if isinstance(source, Core) else None
         self.dependence: CountDependence | None = None
         self._picks: Picks | None = None
+        self._owners: Owners | None = None
         self._cv = cv
         self._count_columns: list[str] = []
         if self.fitted:
@@ -151,24 +153,38 @@ class Severity:
 
     @property
     def picked(self) -> np.ndarray:
-        """The parameters behind `draw`."""
+        """The parameters behind `draw_totals`."""
         assert self._picks is not None
         return self._picks.structures
 
-    def draw(self, rows: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """The true mean costs of `rows`. Every call sees the same draws of the parameters."""
+    def at_counts(self, counts: np.ndarray) -> Quote:
+        """The rows, if each has that many claims."""
+        assert self.fitted
+        with warnings.catch_warnings():  # these were given for the same rows already
+            warnings.simplefilter("ignore", BayescredWarning)
+            return self._quote_at(self.fitted, self.quote.frame, counts.astype(np.int64))
+
+    def prepare(
+        self, claimants: Quote, book: Book, draws: int, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        """Fix what all the blocks of one simulation share. `claimants` are the same rows as the
+        frequency's `book` reads them. The answer is the best order for its risks."""
         if not (self.fitted and (self._gamma or self.sd.any())):
-            return self.mean[rows]
-        self._picks = self._picks or self.fitted.pick(draws, rng)
-        return self.fitted.draw_means(self._picks, self.quote.take(rows), rng)
+            return None
+        self._picks = self.fitted.pick(draws, rng)
+        self._owners = Owners.of(self.fitted, self.quote, claimants.new, book, rng)
+        return self._owners.near
 
     def draw_totals(
-        self, rows: np.ndarray, counts: np.ndarray, rng: np.random.Generator
+        self, rows: np.ndarray, counts: np.ndarray, wholes: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """The cost of that many gamma claims. `counts` is draws by `rows`."""
-        means = self.draw(rows, len(counts), rng)
+        """The cost of that many gamma claims. `counts` is draws by `rows`, and `wholes` is the
+        same with the pieces of a period added up."""
+        means = self.mean[rows]
+        if self._owners and self._picks:
+            means = self._owners.draw_means(self._picks, rows, rng)
         if self.dependence:
-            means = means * self.dependence.at_counts(self.picked, counts)
+            means = means * self.dependence.at_counts(self.picked, wholes)
         if gamma := self._gamma:
             dispersion = gamma.read(self.picked).dispersion[:, None]
             return means * rng.gamma(counts / dispersion, dispersion)
@@ -186,6 +202,21 @@ class Severity:
             )
         found = self._gamma.log_density(self.fitted.structures, quote, totals / counts)
         return found - np.log(counts)
+
+
+def cost_columns(source: Cost | None, frequency_response: str) -> list[str]:
+    """The columns that set the cost of a row's claims, apart from their number."""
+    if not isinstance(source, Core):
+        return [source] if isinstance(source, str) else []
+    fitted = fitted_of(source)
+    book, counts = fitted.experience.book, count_columns(fitted, frequency_response)
+    read = [
+        *book.formula.variables,
+        *fitted.experience.pooling_columns,
+        book.risk,
+        book.manual_rate,
+    ]
+    return [name for name in read if name and name not in counts]
 
 
 def count_columns(fitted: Fitted, frequency_response: str) -> list[str]:

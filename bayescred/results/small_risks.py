@@ -20,6 +20,7 @@ _LEAST_SAMPLE = 2000
 _SAMPLE_PER_PARAMETER = 50  # a sample overstates the parameters' variance by about one in this
 _WORTHY = 4  # small risks for each one sampled; with fewer there is little to save
 _LARGEST_SHARE = 1e-3  # of the book's variance, for a risk to count as small
+_LOST_SKEWNESS = 0.03  # it would move the VaR at 99.5% by as large a share of the s.d.
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,11 @@ class SmallRisks:
         variance = prices.process_var + prices.premium_sd**2
         alone = np.bincount(new.risk)[new.risk] == 1  # a risk's rows share its effect
         is_small = alone & (prices.premium > 0) & (variance < _LARGEST_SHARE * variance.sum())
-        enough = is_small.sum() >= _WORTHY * size and np.isfinite(variance).all()
-        return cls(rater, quote, prices, is_small, size) if enough else None
+        if is_small.sum() < _WORTHY * size or not np.isfinite(variance).all():
+            return None
+        third = _lost_third_moment(prices.premium[is_small], variance[is_small])
+        is_close = third < _LOST_SKEWNESS * variance.sum() ** 1.5
+        return cls(rater, quote, prices, is_small, size) if is_close else None
 
     def draw(self, picks: Picks, rng: np.random.Generator) -> np.ndarray:
         """Their total under each parameter draw."""
@@ -63,6 +67,14 @@ class SmallRisks:
         variance = (self.prices.process_var + self.prices.premium_sd**2)[rows].sum() - shared
         shape = expected**2 / max(variance - expected, 1e-9 * expected)
         return rng.poisson(expected * level * rng.gamma(shape, 1 / shape, len(level)))
+
+
+def _lost_third_moment(premium: np.ndarray, variance: np.ndarray) -> float:
+    """By how much one gamma falls short of the sum of these rows' Poisson means, if each is
+    log-normal, the most skewed of the laws that get here."""
+    mixing = np.maximum(variance - premium, 0)
+    each = mixing**2 / premium * (3 + mixing / premium**2)
+    return float(each.sum() - 2 * mixing.sum() ** 2 / premium.sum())
 
 
 def total(fitted: Fitted, small: SmallRisks, draws: int, seed: int | None) -> np.ndarray:

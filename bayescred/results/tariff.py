@@ -1,23 +1,22 @@
 """From technical premiums to a tariff: money, loadings and the book's total."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayescred.data import checks, renewals
-from bayescred.data.grouping import distinct
 from bayescred.data.rows import Quote, Table
 from bayescred.errors import ApproximationWarning, warn
 from bayescred.numerics.infinite import times
 from bayescred.results import small_risks
 from bayescred.results.book_total import BookTotal
-from bayescred.results.core import Core, fitted_of
+from bayescred.results.core import Core
 from bayescred.results.large_losses import LargeLosses
 from bayescred.results.money import Money, Terms
 from bayescred.results.period_totals import warn_if_periods_vary
-from bayescred.results.severity import Cost, count_columns
+from bayescred.results.pieces import Pieces
+from bayescred.results.severity import Cost, cost_columns
 from bayescred.results.small_risks import SmallRisks
 
 
@@ -48,10 +47,10 @@ class Tariff(Core):
         ----------
         severity
             A number, a column of `new`, or a result for averages such as `gamma_shared`'s. A result
-            brings its own manual rate and uncertainty, taken as independent of the frequency's; the
-            interval then comes from 4,000 seeded draws. If a `gamma_shared` formula holds the claim
-            count, the premium is summed over the counts that each row may have. Give `None` to add
-            `excess` to a result that is already in money.
+            brings its own manual rate and uncertainty, taken as independent of the frequency's. If
+            a `gamma_shared` formula holds the claim count, the premium is summed over the counts
+            that each row may have, and the pieces of one period count together. Give `None` to
+            add `excess` to a result that is already in money.
         new, history, prob
             As in `premiums`.
         excess
@@ -192,7 +191,8 @@ class Tariff(Core):
             quote = renewals.in_force_quote(self._rater.experience, history)
         else:
             quote = self._fitted.quote(new, history, weighted=True)
-        quote = self._merged(quote, severity).expanded()
+        alike = cost_columns(severity, self.book.response)
+        quote = Pieces.of(self._rater.experience, quote, alike).merged.expanded()
         money = Money(self._fitted, quote, history, Terms(severity, severity_cv, excess))
         warn_if_periods_vary(self._fitted)
         if money.cost.fitted:
@@ -205,21 +205,3 @@ class Tariff(Core):
         if np.quantile(total, 0.05) < 0:
             self._fitted.warn_if_negative(total, "a total", "draws")
         return BookTotal(total, money.finite_moments)
-
-    def _merged(self, quote: Quote, severity: Cost | None) -> Quote:
-        """As in the fit: the pieces of one period are one row, and share its overdispersion."""
-        new, frame, experience = quote.new, quote.frame, self._rater.experience
-        if not (experience.counts and experience.book.period in frame):
-            return quote
-        columns = [severity] if isinstance(severity, str) else []
-        if isinstance(severity, Core):
-            costs = fitted_of(severity).experience
-            rating = [*costs.book.formula.variables, *costs.pooling_columns]
-            columns = list(filter(None, [*rating, costs.book.risk, costs.book.manual_rate]))
-            counts = count_columns(fitted_of(severity), experience.book.response)
-            columns = [column for column in columns if column not in counts]
-        keys = [new.risk, new.step, new.pattern, new.cell, new.manual_rate, *new.level.T]
-        keys += [pd.factorize(frame[column])[0] for column in columns if column in frame]
-        group, first = distinct(keys, len(new))
-        merged = replace(new.take(first), volume=np.bincount(group, new.volume))
-        return replace(quote, new=merged, frame=frame.iloc[first])

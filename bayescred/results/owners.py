@@ -1,0 +1,73 @@
+"""A severity's effects, each drawn once for the risk that owns it.
+
+Claims are simulated a few of the frequency's risks at a time. A severity's risk may be coarser,
+such as a region, and so turn up in many of those blocks. Such risks are drawn in fixed teams, each
+from its own seed, so that every block finds the same effects.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayescred.data.book import Book
+from bayescred.data.grouping import distinct, ranges, starts
+from bayescred.data.rows import Quote, Rows
+from bayescred.results.fitted import Fitted, Picks
+
+_TEAM = 256  # risks
+
+
+@dataclass(frozen=True)
+class Owners:
+    fitted: Fitted
+    quote: Quote
+    team: np.ndarray  # by row; -1 where the owner lies within one of the frequency's risks
+    members: np.ndarray  # a row of each owner that has a team, team by team
+    near: np.ndarray | None  # an order for the frequency's risks that keeps teams together
+    seed: int
+
+    @classmethod
+    def of(
+        cls, fitted: Fitted, quote: Quote, claimants: Rows, book: Book, rng: np.random.Generator
+    ) -> "Owners":
+        """`claimants` are the same rows as the frequency's `book` reads them."""
+        own = fitted.experience.book
+        if own.risk and (own.risk == book.risk or own.multiplicity):
+            quote = _copies_apart(quote, claimants.source)
+        owner = quote.new.risk
+        pairs = distinct([owner, claimants.risk], len(owner))[1]
+        is_wide = np.bincount(owner[pairs]) > 1
+        team = np.where(is_wide, (np.cumsum(is_wide) - 1) // _TEAM, -1)[owner]
+        members = np.unique(owner, return_index=True)[1][is_wide]
+        near = np.full(claimants.risks, -1)
+        np.maximum.at(near, claimants.risk, team)
+        seed = int(rng.integers(2**62))
+        return cls(fitted, quote, team, members, near if is_wide.any() else None, seed)
+
+    def draw_means(self, picks: Picks, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """True mean costs: draws by `rows`."""
+        out = np.empty((len(picks.index), len(rows)))
+        for team in np.unique(self.team[rows]):
+            here = self.team[rows] == team
+            drawn, stream = rows[here], rng
+            if team >= 0:  # the whole team is drawn, since the stream is dealt out risk by risk
+                drawn = np.append(drawn, self.members[team * _TEAM : (team + 1) * _TEAM])
+                stream = np.random.default_rng([self.seed, team])
+            means = self.fitted.draw_means(picks, self.quote.take(drawn), stream)
+            out[:, here] = means[:, : here.sum()]
+        return out
+
+
+def _copies_apart(quote: Quote, source: np.ndarray) -> Quote:
+    """Rows with one `source` are a multiplicity written out. Each is a risk with the same past."""
+    copy = pd.Series(source).groupby(source).cumcount().to_numpy()
+    if not copy.any():
+        return quote
+    risk, first = distinct([quote.new.risk, copy], len(copy))
+    original, bounds = quote.new.risk[first], starts(quote.past.risk, quote.past.risks)
+    lengths = np.diff(bounds)[original]
+    past = quote.past.take(ranges(bounds[original], lengths))
+    past = replace(past, risk=np.repeat(np.arange(len(first)), lengths), risks=len(first))
+    new = replace(quote.new, risk=risk, risks=len(first))
+    return Quote(new, past, quote.frame, quote.known[original], quote.amended[original])
