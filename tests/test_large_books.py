@@ -16,6 +16,8 @@ from bayescred.likelihoods import premiums
 from bayescred.likelihoods.counts.histories import CountHistories
 from bayescred.likelihoods.counts.integrals import CountIntegrals, Variances
 from bayescred.likelihoods.counts.interpolated import InterpolatedPoisson
+from bayescred.likelihoods.family import Entries
+from bayescred.likelihoods.parts import Part
 from bayescred.numerics import progress
 from bayescred.numerics.polynomial import Polynomial
 from bayescred.numerics.sampling import stratified
@@ -162,6 +164,33 @@ def test_a_few_points_price_as_every_draw_does(build):
         np.testing.assert_allclose(table[column].iloc[picked], getattr(exact, column), tolerance)
     alone = pd.concat([result.premiums(renewals.iloc[[row]]) for row in picked[:3]])
     pd.testing.assert_frame_equal(alone, table.iloc[picked[:3]], rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("calendar", [None, "random_walk"])
+def test_fleets_keep_their_accuracy_under_drift_and_calendars_at_any_prob(calendar):
+    data = count_data(RISKS, 4, overdispersion=0.0)
+    data.loc[data.risk < 3, "e"] *= 10.0 ** (1 + data.risk)
+    data["n"] = np.random.default_rng(0).poisson(data.e * (0.2 + data.risk % 4 / 2))
+    book = bc.Portfolio(data, "n ~ 1", **COUNTS)
+    result = fit(bc.poisson_shared(book, drift=calendar is None, calendar=calendar))
+    fitted, rows = fitted_of(result), result.next_period().head(6).assign(t=6)
+    rater, quote = fitted.rater, fitted.quote(rows, None)
+    every = rater.read(fitted.structures)
+    past, of_risk = Part.of(quote.past, rater.predictor, rater.family)
+    entries = Entries(of_risk, quote.new.risk, quote.new.step)
+    law = rater.family.effect_moments(past.histories, past.rates(every.structures), every, entries)
+    patterns, pattern = rater.predictor.encode(quote.new, priced=True)
+    rate = np.exp(patterns.spread_log_rates(every.structures)).T[pattern]
+    for prob in (0.9, 0.99, 0.999):
+        table = result.premiums(rows, prob=prob)
+        np.testing.assert_allclose(table.premium, result.premiums(rows).premium, 1e-10)
+        np.testing.assert_allclose(table.premium, (rate * law.mean).mean(axis=1), 2e-3)
+        for end, wanted in {"lower": (1 - prob) / 2, "upper": (1 + prob) / 2}.items():
+            near = np.multiply.outer([0.995, 1.005], table[end].to_numpy())[:, :, None]
+            shape, scale = law.mean**2 / law.variance, rate * law.variance / law.mean
+            below, above = stats.gamma.cdf(near, shape, scale=scale).mean(axis=2)
+            assert (below < wanted).all() and (above > wanted).all()
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -118,6 +118,10 @@ class Rater(ABC):
         """With every log rate at zero, so that a row's manual rate is all that sets its level."""
         return self.layout.changed(structures, beta=0)
 
+    def as_careful_as(self, prob: float) -> "Rater":
+        """The same, but choosing its short cuts for an interval of `prob`, whatever is asked."""
+        return self
+
     @abstractmethod
     def price(self, structures: np.ndarray, quote: Quote, prob: float) -> Prices: ...
 

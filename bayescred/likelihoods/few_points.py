@@ -21,7 +21,9 @@ POINTS = 16
 # over every draw, and interval ends within 0.5%.
 WIDEST_LOG_RATE = 0.2  # the posterior s.d. of a log rate; a thin level's is also skewed
 WIDEST_ALONE = 0.04  # the same with no risk effect, when the interval is that log rate's own
+WIDEST_PROB = 0.99  # further out, an interval depends on more than two moments of the parameters
 _VAGUEST_EFFECT, _VARIANCE_DRAWS = 0.25, 32  # the relative s.d. of the effect's variance
+_CLEAR_OF_LIMIT = 3.0  # s.d.; nearer to the end of its range, a parameter piles up against it
 
 
 def _design() -> np.ndarray:
@@ -43,7 +45,7 @@ class Spread:
 
     @classmethod
     def of(cls, family: Family, every_draw: Draws, few: Draws) -> "Spread | None":
-        """None if the family's parameters are too uncertain for a few points."""
+        """None if the family's parameters are too uncertain or too skewed for a few points."""
         layout, structures = every_draw.layout, every_draw.structures
         some = few.structures[:: max(1, len(few) // _VARIANCE_DRAWS)]
         variance = np.array([family.log_effect_variance(layout.read(own)) for own in some])
@@ -66,6 +68,9 @@ class Spread:
         values = own.mean(axis=0) + _design()[:, : len(free)] @ own_root
         values[:, rooted] **= 2
         limits = [(parameter.constraint.low, parameter.constraint.high) for parameter in free]
+        room = np.abs(np.reshape(limits, (-1, 2)).T - own.mean(axis=0)).min(axis=0)
+        if (room < _CLEAR_OF_LIMIT * own.std(axis=0))[~rooted].any():
+            return None
         named = {p.name: np.clip(v, *ends) for p, v, ends in zip(free, values.T, limits)}
         points = layout.read(layout.changed(np.tile(mean, (POINTS, 1)), **named))
         return cls(mean, np.vstack([shared, rest]), exact, points, len(free))

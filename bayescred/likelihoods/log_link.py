@@ -17,13 +17,14 @@ from bayescred.errors import DataError, DataWarning, warn
 from bayescred.likelihoods import estimation, premiums
 from bayescred.likelihoods.base import FEW_DRAWS, Estimate, Evaluation, Prices, Tables
 from bayescred.likelihoods.family import Family
-from bayescred.likelihoods.few_points import Spread
+from bayescred.likelihoods.few_points import WIDEST_PROB, Spread
 from bayescred.likelihoods.histories import PART_SIZE
 from bayescred.likelihoods.level_tables import CalendarTables, GroupTables
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.parameters import BETA, Layout
 from bayescred.likelihoods.parts import FactorisedGlm, Part, PartLikelihood
 from bayescred.likelihoods.predictor import Predictor
+from bayescred.likelihoods.price_block import USUAL_PROB
 from bayescred.numerics.cluster import Client, ClusterSum
 from bayescred.numerics.sampling import representative
 from bayescred.numerics.threads import slices, spread
@@ -43,6 +44,7 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
     """A structure is the predictor's parameters, then the family's."""
 
     family: F
+    _careful_as: float | None = None
 
     def __init__(self, experience: Experience, predictor: Predictor, family: F) -> None:
         self.experience, self.predictor, self.family = experience, predictor, family
@@ -228,22 +230,40 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
         out[:, self.predictor.effect_columns] = 0
         return out
 
+    def as_careful_as(self, prob: float) -> Self:
+        return self._variant(_careful_as=prob)
+
     def price(self, structures: np.ndarray, quote: Quote, prob: float) -> Prices:
         self._warn_of_unused_history(quote)
-        # The choice of draws depends on the book alone, so a risk's premium does not depend on
-        # what is priced with it.
+        usual, careful_as = self._averaging(structures), self._careful_as or prob
+        batches = round((1 - USUAL_PROB) / (1 - careful_as))  # to keep as many draws in each tail
+        if batches < 2 or not usual.stratified:
+            return premiums.price(self.predictor, self.family, usual, quote, prob)
+        more = self.few(structures, batches * len(usual.interval))
+        if usual.moments is not usual.every_draw:
+            more = _matched(more, structures, self.predictor)
+        careful = replace(usual, interval=self.read(more), prob=careful_as, pooled=True)
+        if careful_as > WIDEST_PROB:
+            careful = replace(careful, normal=None)
+        wide = premiums.price(self.predictor, self.family, careful, quote, prob)
+        if usual.moments is usual.every_draw:
+            return wide
+        prices = premiums.price(self.predictor, self.family, usual, quote, premiums.NO_INTERVAL)
+        return replace(prices, lower=wide.lower, upper=wide.upper)
+
+    def _averaging(self, structures: np.ndarray) -> premiums.Averaging:
+        """The choice of draws depends on the book alone, so a risk's premium does not depend on
+        what is priced with it."""
         count = _GROUPED_DRAWS if self.experience.groups else FEW_DRAWS
         every_draw, few = self.read(structures), self.read(self.few(structures, count))
         is_large = len(few) < len(structures) and self.work * len(structures) > _EVERY_DRAW_WORK
         if self.experience.book.legacy:  # it keeps the premiums that it was saved with
-            over = premiums.Averaging(every_draw, few if is_large else every_draw, few)
-        elif is_large:
-            few = self.read(_matched(few.structures, structures, self.predictor))
-            normal = Spread.of(self.family, every_draw, few)
-            over = premiums.Averaging(every_draw, few, few, normal, stratified=True)
-        else:
-            over = premiums.Averaging(every_draw, every_draw, few, stratified=True)
-        return premiums.price(self.predictor, self.family, over, quote, prob)
+            return premiums.Averaging(every_draw, few if is_large else every_draw, few)
+        if not is_large:
+            return premiums.Averaging(every_draw, every_draw, few, stratified=True)
+        few = self.read(_matched(few.structures, structures, self.predictor))
+        normal = Spread.of(self.family, every_draw, few)
+        return premiums.Averaging(every_draw, few, few, normal, stratified=True)
 
     def _warn_of_unused_history(self, quote: Quote) -> None:
         groups = self.experience.groups

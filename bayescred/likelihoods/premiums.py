@@ -77,11 +77,19 @@ def _price(
     new, probs = quote.new, ((1 - prob) / 2, (1 + prob) / 2)
     patterns, pattern = predictor.encode(new, priced=True)
     relative = _relative_prices(predictor, family, over, quote, probs)
-    left = np.flatnonzero(np.isnan(relative.manual))
-    for rows, draws in _second_tries(predictor, over, patterns, pattern, left):
+
+    def try_again(rows: np.ndarray, draws: Averaging) -> None:
         again = _relative_prices(predictor, family, draws, quote.take(rows), probs)
         for name, values in vars(again).items():
             vars(relative)[name][rows] = values
+
+    if over.normal:
+        left = np.flatnonzero(np.isnan(relative.manual))
+        for rows, draws in _second_tries(predictor, over, patterns, pattern, left):
+            try_again(rows, draws)
+    if len(left := np.flatnonzero(np.isnan(relative.manual))):
+        every = over.every_draw
+        try_again(left, Averaging(every, every, every, pooled=True))
     rate = mean_rates(over.every_draw.structures, patterns, over.normal)
     manual = rate[pattern] * family.offset(new)
     premium = manual * relative.premium
@@ -113,7 +121,7 @@ def _second_tries(
     every = over.every_draw
     tries = [
         (left[~thin], replace(over, normal=None)),
-        (left[thin], Averaging(every, every, every)),
+        (left[thin], Averaging(every, every, every, pooled=over.pooled)),
     ]
     return [(rows, draws) for rows, draws in tries if len(rows)]
 
@@ -139,12 +147,14 @@ def _relative_prices(
         )
         return found.from_points(over) if over.normal else found.from_draws(over)
 
-    draws = POINTS if over.normal else min(len(over.interval), FEW_DRAWS)
+    draws = POINTS if over.normal else len(over.interval)
     size = _LARGE_BLOCK if draws <= POINTS or family.overhead(past.histories) else _SMALL_BLOCK
     widest = max(draws, len(over.normal.root)) if over.normal else draws
     tasks = []
     for first, stop in past.histories.bounds(size, rows=_HISTORY_CELLS // widest):
-        for piece in slices(users[stop] - users[first], _LARGE_BLOCK):
+        for piece in slices(
+            users[stop] - users[first], _LARGE_BLOCK * FEW_DRAWS // max(draws, FEW_DRAWS)
+        ):
             own = users[first] + np.arange(piece.start, piece.stop)
             tasks.append((history[own[0]], history[own[-1]] + 1, own))
     relative = Prices.joined(spread(block, tasks, "Pricing"))

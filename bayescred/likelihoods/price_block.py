@@ -12,12 +12,22 @@ from bayescred.likelihoods.few_points import POINTS, WIDEST_ALONE, WIDEST_LOG_RA
 from bayescred.likelihoods.parameters import Draws
 from bayescred.likelihoods.parts import Part
 from bayescred.likelihoods.predictor import Patterns
+from bayescred.numerics.mixtures import gamma_mixture_quantile
 from bayescred.numerics.sampling import stratified
 from bayescred.numerics.threads import slices
 
+USUAL_PROB = 0.9  # premiums take the short cuts that suit this interval, whichever is asked for
 RATE_CELLS = 500_000  # draws times patterns at once: a few megabytes
 _MOST_BETWEEN = 0.5  # the variance that parameters may add to a true mean, over the effect's own
 _WELL_KNOWN_LOG_RATE = 0.05  # with a smaller s.d., a subset of the draws is good enough as it is
+_WELL_KNOWN_NOVELTY = 0.02  # the same where a new level or period adds its heavy-tailed spread
+# Limits on `_doubt`, measured to keep interval ends within 0.5%: for the points, for the points on
+# a fleet, and for a subset of the draws on a fleet.
+_POINTS_DOUBT, _FLEET_DOUBT, _SUBSET_DOUBT = 0.06, 0.03, 0.1
+_FLEET = (
+    0.5  # the credibility of a risk so large that there are few, and they can afford every draw
+)
+_WIDEST_EFFECT = 4.0  # a relative variance; beyond it, only the far tail grows
 _ROUNDING = 1e-13  # a variance below this share of the second moment is rounding error
 
 
@@ -31,6 +41,8 @@ class Averaging:
     interval: Draws
     normal: Spread | None = None  # on a large book, a few points are tried first
     stratified: bool = False  # whether the subset's uncertain rates are matched to every draw's
+    prob: float = USUAL_PROB  # of the interval that the short cuts must be able to carry
+    pooled: bool = False  # whether to correct the interval for being found in batches of draws
 
     def behind(self, draws: Draws) -> Draws | None:
         """The draws whose rates those of `moments` or `interval` are to be matched to."""
@@ -77,7 +89,9 @@ def _rates(
     log_rates = Patterns.spread_log_rates if spread else Patterns.log_rates
     out = log_rates(patterns, draws.structures)
     if standing_for is not None:
-        uncertain = np.flatnonzero(out.std(axis=0) > _WELL_KNOWN_LOG_RATE)
+        is_novel = spread & patterns.novelty.any(axis=0)
+        limit = np.where(is_novel, _WELL_KNOWN_NOVELTY, _WELL_KNOWN_LOG_RATE)
+        uncertain = np.flatnonzero(out.std(axis=0) > limit)
         for own in slices(len(uncertain), RATE_CELLS // len(standing_for)):
             chosen = uncertain[own]
             whole = log_rates(patterns.take(chosen), standing_for.structures)
@@ -85,9 +99,25 @@ def _rates(
     return np.exp(out, out=out)
 
 
+def _relative_variance(moments: EffectMoments) -> np.ndarray:
+    return np.clip(moments.variance / moments.mean**2, _ROUNDING, _WIDEST_EFFECT)
+
+
+def _doubt(rate: np.ndarray, moments: EffectMoments, prob: float) -> np.ndarray:
+    """How much a short cut can misplace each entry's interval, in proportion.
+
+    Short cuts keep what is linear in the parameters. What they lose grows with the square of how
+    far the parameters move an end, beside the effect's own spread."""
+    z = special.ndtri((1 + prob) / 2)
+    within = np.log1p(_relative_variance(moments))
+    centre, reach = np.log(rate * moments.mean) - within / 2, z * np.sqrt(within)
+    moved = np.maximum((centre - reach).var(axis=1), (centre + reach).var(axis=1))
+    return z * moved / np.sqrt(within.mean(axis=1))
+
+
 class _Ends(NamedTuple):
     ends: np.ndarray  # the interval's two ends, by entry
-    mean_rate: np.ndarray
+    rate: np.ndarray
     moments: EffectMoments
 
 
@@ -137,32 +167,57 @@ class PriceBlock:
             unseen = self.patterns.unseen_variance(draws.structures).T
         return self._sums(draws, rate, moments, credibility, unseen)
 
-    def _ends(self, draws: Draws, whole: Draws | None) -> _Ends:
+    def _ends(self, over: Averaging) -> _Ends:
+        """The kernels take a batch of draws at a time, and their answers are averaged."""
+        draws, whole = over.interval, over.behind(over.interval)
         rate = _rates(self.patterns, draws, whole, spread=True).T
         past_rate = _rates(self.past.patterns, draws, whole)
-        ends, moments = self.family.quantiles(
-            self.past.histories, past_rate, draws, self.entries, rate, self.probs
-        )
-        return _Ends(ends.T, rate.mean(axis=1), moments)
+        count = -(-len(draws) // FEW_DRAWS)
+        batches, found = [slice(first, None, count) for first in range(count)], []
+        moments = EffectMoments(*np.empty((2, *rate.shape)))
+        for own in batches:
+            given = (
+                self.past.histories,
+                np.ascontiguousarray(past_rate[own]),
+                draws[own],
+                self.entries,
+            )
+            if self.probs[0] == self.probs[1]:
+                ends, some = self._no_ends.T, self.family.effect_moments(*given)
+            else:
+                ends, some = self.family.quantiles(*given, rate[:, own], self.probs)
+            moments.mean[:, own], moments.variance[:, own] = some.mean, some.variance
+            found.append(ends.T)
+        ends = np.mean(found, axis=0)
+        if over.pooled and count > 1 and self.probs[0] != self.probs[1]:
+            # Gamma effects with the same moments show what that averaging costs in the tails.
+            mean, shape = rate * moments.mean, 1 / _relative_variance(moments)
+            for side, prob in enumerate(self.probs):
+                apart = [gamma_mixture_quantile(mean[:, b], shape[:, b], prob) for b in batches]
+                ends[side] *= gamma_mixture_quantile(mean, shape, prob) / np.mean(apart, axis=0)
+        return _Ends(ends / rate.mean(axis=1), rate, moments)
 
     def from_draws(self, over: Averaging) -> Prices:
+        """With a `manual` of NaN for the large risks that need every draw."""
         family, draws, few = self.family, over.moments, over.interval
-        if self.probs[0] == self.probs[1]:
-            ends, moments = self._no_ends, None
-        elif family.varies(draws):
-            batches = -(-len(few) // FEW_DRAWS)
-            found = [self._ends(few[first::batches], over.behind(few)) for first in range(batches)]
-            ends = np.mean([own.ends for own in found], axis=0)
-            ends /= np.mean([own.mean_rate for own in found], axis=0)
-            moments = found[0].moments if batches == 1 else None
-        else:  # nothing smooths the draws, so the interval needs them all
-            ends, moments = self._rate_quantiles(over.every_draw.structures), None
-        known = moments if len(few) == len(draws) else None
+        doubtful = np.zeros(len(self.patterns), bool)
+        wanted, moments = self.probs[0] != self.probs[1], None
+        if not family.varies(draws):  # nothing smooths the draws, so the interval needs them all
+            ends = self._rate_quantiles(over.every_draw.structures) if wanted else self._no_ends
+        elif wanted or len(draws) < len(over.every_draw):
+            ends, rate, moments = self._ends(over)
+            if over.stratified and min(len(few), len(draws)) < len(over.every_draw):
+                doubtful = _doubt(rate, moments, over.prob) > _SUBSET_DOUBT
+        else:
+            ends = self._no_ends
+        known = moments if len(few) == len(draws) <= FEW_DRAWS else None
         sums = [
             self._sums_over(draws[batch], over.behind(draws), known)
             for batch in slices(len(draws), FEW_DRAWS)
         ]
-        return _Means.of(sums, len(draws)).relative(ends, family.noise_power(draws))
+        prices = _Means.of(sums, len(draws)).relative(ends, family.noise_power(draws))
+        prices.manual[doubtful & (prices.credibility > _FLEET)] = np.nan
+        return prices
 
     def _rate_quantiles(self, structures: np.ndarray) -> np.ndarray:
         """Over the mean rate."""
@@ -194,6 +249,8 @@ class PriceBlock:
             between = (at.rate * moments.mean).var(axis=1)
             within = (at.rate**2 * moments.variance).mean(axis=1)
             carried = (at.log_rate_sd < WIDEST_LOG_RATE) & (between < _MOST_BETWEEN * within)
+            limit = np.where(sums.credibility > _FLEET * POINTS, _FLEET_DOUBT, _POINTS_DOUBT)
+            carried &= _doubt(at.rate, moments, over.prob) < limit
         else:
             sums, sd = self._sums(draws, at.rate, None, None), np.log(at.rate).std(axis=1)
             ends = np.exp(np.outer(special.ndtri(self.probs), sd) - sd**2 / 2)

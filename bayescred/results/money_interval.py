@@ -6,7 +6,7 @@ interval does not depend on what is priced with it.
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -35,7 +35,7 @@ class Quantiles:
 
     @classmethod
     def of(cls, fitted: Fitted, quote: Quote, prob: float) -> "Quantiles":
-        scores = known_scores(prob)
+        scores, fitted = known_scores(prob), replace(fitted, rater=fitted.rater.as_careful_as(prob))
         with warnings.catch_warnings():  # these rows have been priced already
             warnings.simplefilter("ignore", BayescredWarning)
             tables = [fitted.table(quote, 2 * special.ndtr(z) - 1) for z in scores[scores > 0]]
