@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import cast
 
 import pandas as pd
 
@@ -42,7 +43,9 @@ class Book:
     ) -> "Book":
         """`scope` holds the user's own functions and constants, which the formula may call. It is
         None for a formula from a file, which is only interpreted."""
-        frame = checks.as_frame(data)
+        # A saved table keeps the types that it was fitted in, so that its design is the same.
+        saved = scope is None and isinstance(data, pd.DataFrame) and len(data)
+        frame = cast(pd.DataFrame, data) if saved else checks.as_frame(data)
         parsed = Formula(formula, frame.columns, scope, legacy)
         for role, column in roles.items():
             if not isinstance(column, str | None):

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from bayescred.data import column_types
 from bayescred.data.origin import lines_of, origin_of
 from bayescred.errors import DataError, LimitError
 
@@ -14,27 +15,30 @@ MAX_ROWS_PER_RISK = 10_000
 MAX_ARRAY_CELLS = 250_000_000
 
 
-def as_frame(data: object, name: str = "data") -> pd.DataFrame:
-    """A pandas view of a pandas, Polars or Arrow table, or of one row as a Series or dict."""
+def as_frame(data: object, name: str = "data", *, may_be_empty: bool = False) -> pd.DataFrame:
+    """A pandas, Polars or Arrow table, or one row as a Series or dict, with plain columns.
+
+    Every table that a user passes comes in through here.
+    """
     if isinstance(data, pd.Series):
         data = data.to_frame().T.infer_objects()
     elif isinstance(data, dict):
         data = pd.DataFrame([data] if all(np.ndim(v) == 0 for v in data.values()) else data)
     elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
+        from_pandas = getattr(getattr(data, "schema", None), "pandas_metadata", None)
         data = data.to_pandas()
+        if isinstance(data, pd.DataFrame) and not from_pandas:
+            data = column_types.with_sorted_categories(data)
     if not isinstance(data, pd.DataFrame):
+        remedy = "Read a file with bayescred.read_table(path)."
+        if hasattr(data, "collect") or hasattr(data, "compute"):
+            remedy = f"Call its .{'collect' if hasattr(data, 'collect') else 'compute'}() first."
         raise DataError(
-            f"`{name}` must be a pandas, Polars or Arrow table, not {type(data).__name__}. "
-            "Read a file with bayescred.read_table(path)."
+            f"`{name}` must be a pandas, Polars or Arrow table, not {type(data).__name__}. {remedy}"
         )
-    if len(data) == 0:
+    if len(data) == 0 and not may_be_empty:
         raise DataError(f"`{name}` is empty: it has no rows. Check the filter that made it.")
-    frame = data
-    for place, dtype in enumerate(frame.dtypes):
-        if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-            frame = frame.copy(deep=False)
-            frame.isetitem(place, frame.iloc[:, place].astype(object).astype("category").array)
-    return frame
+    return column_types.plain_table(data)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

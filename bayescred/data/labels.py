@@ -6,7 +6,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from bayescred.data import checks
+from bayescred.data import checks, column_types
 from bayescred.data.grouping import label_codes
 from bayescred.errors import DataWarning, warn
 
@@ -54,6 +54,12 @@ def _plain(labels: pd.Index) -> pd.Index:
     return labels
 
 
+def _comparable(labels: pd.Index) -> pd.Index:
+    """A saved table may hold its labels in 32 bits."""
+    labels = _plain(labels)
+    return pd.Index(column_types.plain(labels.to_series())) if labels.dtype.kind == "f" else labels
+
+
 def _numeric(labels: pd.Index) -> bool:
     return pd.api.types.is_numeric_dtype(_plain(labels))
 
@@ -67,7 +73,7 @@ def match_labels(labels: pd.Index, known: pd.Index) -> np.ndarray:
 
     7, 7.0, "7" and "7.0" are one label. "007" is another, and so is "7 ".
     """
-    labels, known = _plain(labels), _plain(known)
+    labels, known = _comparable(labels), _comparable(known)
     places = known.get_indexer(labels)
     missed = np.flatnonzero(places < 0)
     same_type = labels.dtype == known.dtype and _numeric(labels)
@@ -100,11 +106,8 @@ def refuse_placeholders(
 def refuse_rounded(frame: pd.DataFrame, column: str, labels: pd.Index | None = None) -> None:
     """Refuse labels that have lost digits, so that neighbours can no longer be told apart."""
     labels = _distinct(frame, column) if labels is None else _plain(labels)
-    if pd.api.types.is_float_dtype(labels):
-        precision = np.finfo(getattr(labels.dtype, "numpy_dtype", labels.dtype))
-        rounded = np.abs(labels.to_numpy(float)) >= 2.0 ** (precision.nmant + 1)
-    elif _numeric(labels):
-        return
+    if _numeric(labels):
+        rounded = np.abs(labels.to_numpy(float)) >= column_types.exact_below(frame, column, labels)
     else:
         rounded = np.asarray(_text(labels).str.fullmatch(_SPREADSHEET_ROUNDED), dtype=bool)
         if labels.dtype == object:

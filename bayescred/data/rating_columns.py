@@ -34,6 +34,8 @@ class RatingColumns:
         self.levels: dict[str, pd.Index] = {}
         self.numbered: set[str] = set()  # levels that are numbers, which may be a slope as well
         self._flags: set[str] = set()
+        # Only a saved table can have these, and other rows must fall in its bands and levels.
+        self._in_32_bits = {n for n in self.names if frame[n].dtype in (np.float32, "Float32")}
         for name in self.names:
             self._learn(frame, name)
 
@@ -85,6 +87,8 @@ class RatingColumns:
         for name in self.names:
             checks.require(frame, name, "a rating factor")
             checks.complete(frame, name)
+            if name in self._in_32_bits and frame[name].dtype.kind == "f":
+                frame = frame.astype({name: np.float32})
             values = frame[name].infer_objects()
             if name in self.levels:
                 table[name] = self._as_levels(frame, name, values)
