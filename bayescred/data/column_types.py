@@ -71,9 +71,9 @@ def note_lost_digits(table: pd.DataFrame, name: str, stored: pd.Series) -> None:
 
 
 def exact_below(frame: pd.DataFrame, name: str, labels: pd.Index) -> float:
-    """The size from which the column's numeric `labels` may have lost their last digits."""
+    """The size from which the column's `labels` may have lost their last digits."""
     if name in frame.attrs.get(_COARSE, ()):
-        numbers = labels.to_numpy(float)
+        numbers = pd.to_numeric(labels.astype(object), errors="coerce").to_numpy(float)
         if (widened(numbers.astype(np.float32)) == numbers).all():  # else they were replaced
             return _EXACT_IN_32_BITS
     if labels.dtype == np.float32:

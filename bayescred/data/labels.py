@@ -106,8 +106,9 @@ def refuse_placeholders(
 def refuse_rounded(frame: pd.DataFrame, column: str, labels: pd.Index | None = None) -> None:
     """Refuse labels that have lost digits, so that neighbours can no longer be told apart."""
     labels = _distinct(frame, column) if labels is None else _plain(labels)
-    if _numeric(labels):
-        rounded = np.abs(labels.to_numpy(float)) >= column_types.exact_below(frame, column, labels)
+    limit = column_types.exact_below(frame, column, labels)
+    if _numeric(labels) or np.isfinite(limit):
+        rounded = np.abs(labels.to_numpy(float)) >= limit
     else:
         rounded = np.asarray(_text(labels).str.fullmatch(_SPREADSHEET_ROUNDED), dtype=bool)
         if labels.dtype == object:

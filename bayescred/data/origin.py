@@ -42,7 +42,7 @@ def remember(origin: Origin) -> pd.DataFrame:
     tag = _Tag(origin.file)
     tag.origin = replace(origin, table=as_read)
     table = as_read.copy(deep=False)
-    table.attrs[_KEY] = tag
+    table.attrs = {**origin.table.attrs, _KEY: tag}
     return table
 
 

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayescred.data import column_types
 from bayescred.data.reading.cells import STORED, Column, Grid, places
 from bayescred.data.reading.dates import read_dates
 from bayescred.data.reading.levels import read_labels
 from bayescred.data.reading.numeric import DASH, EXPORTED_NA, TYPED_NA, Numbers, narrow, remedy_for
+from bayescred.data.reading.zones import wall_clock
 from bayescred.errors import DataError, DataWarning, warn
 
 _PLACEHOLDER = r"(?i:n/?a|n\.a\.|nan|null|none|missing|unknown|-?inf|#.+|[-.?]+)"
@@ -23,6 +25,7 @@ class Conventions:
 
     text: Collection[str]
     numbers: Collection[str]
+    codes: Collection[str]
     decimal: str | None
     thousands: str | None
     dayfirst: bool | None
@@ -43,12 +46,16 @@ def convert(body: pd.DataFrame, grid: Grid, rules: Conventions) -> pd.DataFrame:
         if codes and values.dtype.kind in "if":
             values = values.mask(values.isin(codes))
         table[name] = values
-    return pd.DataFrame(table)
+    typed = pd.DataFrame(table)
+    for name in body:
+        column_types.note_lost_digits(typed, name, body[name])
+    return typed
 
 
 def _read(name: str, cells: pd.Series, unit: str, rules: Conventions) -> pd.Series | Numbers:
     """A finished column, or numbers that still wait for their decimal mark."""
     if cells.dtype.kind in "iuf":
+        cells = column_types.plain(cells)
         if name in rules.text or (cells.dtype.kind == "u" and cells.max() >= 2**63):
             cells = cells.astype("str").str.removesuffix(".0")
         elif np.isinf(cells).any():
@@ -58,7 +65,7 @@ def _read(name: str, cells: pd.Series, unit: str, rules: Conventions) -> pd.Seri
             return narrow(cells)
     dated = cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype)
     if dated and name not in rules.text and name not in rules.numbers:
-        return cells.dt.tz_localize(None).dt.as_unit("us") if cells.dtype.kind == "M" else cells
+        return wall_clock(cells, name).dt.as_unit("us") if cells.dtype.kind == "M" else cells
 
     column = Column(name, cells.astype("str"), unit)
     if (formulas := column.stored & column.values.str.startswith("=")).any():
@@ -85,7 +92,7 @@ def _read(name: str, cells: pd.Series, unit: str, rules: Conventions) -> pd.Seri
     numbers = Numbers(column, rules.decimal, rules.thousands)
     if name in rules.numbers:
         return numbers
-    identifier = numbers.is_identifier()
+    identifier = numbers.is_identifier() or (name in rules.codes and _are_labels(column, numbers))
     if numbers.either.all() and not identifier:
         return numbers
     if (dates := read_dates(undashed, rules.dayfirst)) is not None:
@@ -94,6 +101,13 @@ def _read(name: str, cells: pd.Series, unit: str, rules: Conventions) -> pd.Seri
         stated = rules.decimal is not None or rules.thousands is not None
         _check_strays(column, numbers.either, stated)
     return read_labels(labels, rules.levels)
+
+
+def _are_labels(codes: Column, numbers: Numbers) -> bool:
+    """Whether codes cannot be numbers: 1.10 is not 1.1, and X9 is no slip."""
+    gaps = codes.values.str.fullmatch(f"(?:{_PLACEHOLDER}|{DASH})")
+    padded = codes.values.str.fullmatch(r"\d+[.,]\d*[1-9]0+")
+    return bool((padded | ~(numbers.either | gaps)).any())
 
 
 def _check_strays(column: Column, numeric: pd.Series, marks_stated: bool) -> None:

@@ -6,7 +6,8 @@ from datetime import date
 import pandas as pd
 
 from bayescred.data.reading.cells import Column
-from bayescred.errors import DataError
+from bayescred.data.reading.zones import local_midnights, written_in_utc
+from bayescred.errors import DataError, DataWarning, warn
 
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {n[:size]: i for i, n in enumerate(_NAMES.split(), 1) for size in (3, 4, len(n))}
@@ -17,6 +18,7 @@ _Y, _SHORT_Y = f"(?P<y>{_YEAR})", rf"(?P<y>{_YEAR}|\d\d)"
 _DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th)?"
 _TIME = r"[t ]+\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?"
 _ZONE = r" ?(?:z|utc|[+-]\d\d(?::?\d\d)?)"
+_SURELY_SWAPPED = 8  # so many dates all fall by the 12th in under one column in a thousand
 # The fields a and b are the day and the month in an order yet to be settled.
 _FORMS = {
     "D": [
@@ -61,6 +63,7 @@ def read_dates(column: Column, dayfirst: bool | None) -> pd.Series | None:
             return None
         dates = _choose_order(column, first, second, dayfirst).dt.as_unit("us")
         if frequency == "D":
+            _check_for_swaps(column, dates, first.isna() != second.isna())
             dates += _times(values)
         if dates.isna().any():
             raise DataError(
@@ -68,8 +71,36 @@ def read_dates(column: Column, dayfirst: bool | None) -> pd.Series | None:
                 "Correct those cells, check dayfirst= (--dayfirst, --monthfirst), or pass "
                 f"text=[{column.name!r}] if the column holds labels."
             )
-        return column.expand(dates if frequency == "D" else dates.dt.to_period(frequency))
+        if frequency != "D":
+            return column.expand(dates.dt.to_period(frequency))
+        dates = column.expand(dates)
+        return local_midnights(dates, column.name) if written_in_utc(values) else dates
     return None
+
+
+def _check_for_swaps(column: Column, dates: pd.Series, one_order: pd.Series) -> None:
+    """A spreadsheet that expects the other order converts the dates that it can, with day and
+    month swapped, and leaves the rest as text. `one_order` marks text with only one reading."""
+    converted = column.values.str.match(r"\d{4}-")
+    day, month = dates.dt.day, dates.dt.month
+    moved = converted & (day != month)
+    if not moved.any() or day[converted].max() > 12 or not (converted | one_order).all():
+        return
+    remedy = (
+        "A spreadsheet has probably swapped the day and month of these dates. Export them again "
+        "as year-month-day, or read the original file before a spreadsheet has saved it."
+    )
+    if one_order.any():
+        message = (
+            f"{column.describe(moved)}. No date stored like these has a day above 12, and every "
+            f"one left as text has. {remedy}"
+        )
+        if moved.sum() >= _SURELY_SWAPPED:
+            raise DataError(message)
+        warn(message, DataWarning)
+    elif (month == 1).all() and dates.dt.year.nunique() > 1 and day.nunique() > 3 and day.max() > 9:
+        # The first of every month is converted, so no text is left to show it.
+        warn(f"{column.describe(moved)}, and nothing after 12 January. {remedy}", DataWarning)
 
 
 def _spans_years(values: pd.Series) -> bool:

@@ -80,7 +80,8 @@ def _has_row_names(body: pd.DataFrame, quoted: bool, separator: str) -> bool:
         return False
     if quoted and names.str.isdigit().all():
         return True
-    counted = names.tolist() == [str(i) for i in range(1, len(names) + 1)]
+    # Sorting and filtering leave the numbers in any order, and a repeated row 4 is named 4.1.
+    counted = names.str.fullmatch(r"[1-9]\d*(\.\d+)*").all()
     # Policies 1, 2, 3 with amounts such as 12,50 would look just the same.
     whole = body.iloc[:, 1:].apply(lambda cells: cells.str.fullmatch(r"-?\d+").all()).to_numpy()
     split_amount = separator == "," and (whole[1:] & whole[:-1]).any()

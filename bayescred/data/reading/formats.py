@@ -8,7 +8,7 @@ from bayescred.data.reading.archives import ZIP, unpack
 from bayescred.data.reading.cells import Grid
 from bayescred.data.reading.decoding import decode
 from bayescred.data.reading.delimited import read_delimited
-from bayescred.data.reading.request import CELL_BYTES, Request
+from bayescred.data.reading.request import CELL_BYTES, NoSuchSheet, Request
 from bayescred.data.reading.workbook import read_workbook
 from bayescred.errors import DataError
 
@@ -27,7 +27,7 @@ def load(path: Path, request: Request) -> Grid:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("The workbook is an old .xls or has a password. Save it as a plain .xlsx.")
     if request.sheet is not None:
-        raise DataError("The file is not a workbook: leave out sheet= (--sheet).")
+        raise NoSuchSheet("The file is not a workbook: leave out sheet= (--sheet).")
     if reader := typed.reader_for(data):
         return reader(data, request)
     return read_delimited(decode(data, request.encoding), request)

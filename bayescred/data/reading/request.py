@@ -10,6 +10,10 @@ SIZE_LIMIT = 2**30
 CELL_BYTES = 8
 
 
+class NoSuchSheet(DataError):
+    """The file does not have the sheet that was named."""
+
+
 @dataclass(frozen=True)
 class Request:
     wanted: Sequence[str]

@@ -32,6 +32,7 @@ def read_table(
     optional: Iterable[str] = (),
     text: Iterable[str] = (),
     numbers: Iterable[str] = (),
+    codes: Iterable[str] = (),
     decimal: str | None = None,
     thousands: str | None = None,
     dayfirst: bool | None = None,
@@ -66,6 +67,9 @@ def read_table(
         Columns that stay text whatever they look like.
     numbers
         Columns in which every filled cell must be a number.
+    codes
+        Columns of labels, such as trade codes. They stay text if any is not a number, or would
+        lose a zero as one, as 1.10 would.
     decimal, thousands
         The marks in numbers. `thousands=""` allows no grouping.
     dayfirst
@@ -127,11 +131,11 @@ def read_table(
     _check_choice("row_names", row_names, [True, False])
     if size_limit is not None and not (isinstance(size_limit, int | float) and size_limit > 0):
         raise DataError(f"size_limit= (--size-limit) is a number of bytes, not {size_limit!r}.")
-    optional, text, numbers = _names(optional), _names(text), _names(numbers)
+    optional, text, numbers, codes = map(_names, (optional, text, numbers, codes))
     if both := [name for name in text if key(name) in map(key, numbers)]:
         raise DataError(f"Column {both[0]!r} cannot be both text and numbers. Choose one.")
     if columns is None:
-        required = [name for name in text + numbers if key(name) not in map(key, optional)]
+        required = [name for name in text + numbers + codes if key(name) not in map(key, optional)]
     else:
         required = _names(columns)
 
@@ -166,6 +170,7 @@ def read_table(
     rules = Conventions(
         text=[name for name in used if key(name) in map(key, text)],
         numbers=[name for name in used if key(name) in map(key, numbers)],
+        codes=[name for name in used if key(name) in map(key, codes)],
         decimal=decimal,
         thousands=thousands,
         dayfirst=dayfirst,

@@ -76,7 +76,21 @@ def _parquet(data: bytes, request: Request) -> Grid:
     request.allow(size, f"{size:,} bytes of text")
     names = table.column_names
     kept = [i for i, name in enumerate(names) if not name.startswith("__index_level_")]
-    return _grid([names[i] for i in kept], [_from_arrow(table.column(i)) for i in kept])
+    with _reading("Parquet"):
+        index = _range_index(table)
+    columns = [_from_arrow(table.column(i)) for i in kept]
+    return _grid([*(names[i] for i in kept), *index], [*columns, *index.values()])
+
+
+def _range_index(table: pa.Table) -> dict[str, pd.Series]:
+    """pandas stores an index of consecutive numbers only as a note of where they start and stop."""
+    found = {}
+    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict) and index["name"] not in (None, *table.column_names):
+            numbers = range(index["start"], index["stop"], index["step"])
+            if len(numbers) == len(table):  # else another program has filtered the rows
+                found[str(index["name"])] = pd.Series(numbers)
+    return found
 
 
 def _text_bytes(cells: pa.Array) -> int:

@@ -6,7 +6,7 @@ import zlib
 from contextlib import closing
 from itertools import islice
 from typing import TYPE_CHECKING
-from zipfile import BadZipFile
+from zipfile import BadZipFile, ZipFile
 
 import pandas as pd
 
@@ -14,7 +14,7 @@ from bayescred.data.checks import listing
 from bayescred.data.reading.cells import NUL_SIGN, STORED, Grid
 from bayescred.data.reading.headers import SEARCHED_ROWS, find_header, matches
 from bayescred.data.reading.margins import NOTE_ROWS, first_note, warn_of_notes
-from bayescred.data.reading.request import CELL_BYTES, Request, damaged
+from bayescred.data.reading.request import CELL_BYTES, NoSuchSheet, Request, damaged
 from bayescred.errors import DataError
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _Rows = dict[int, dict[int, str]]  # the filled cells, by row and column
 _LAST_ROW = 1_048_576
+_NO_RESULT = ("", STORED + "0", "00:00:00")  # the last is a zero in a cell formatted as a date
 # How a workbook stores the characters that XML cannot, and an underscore that would look like one.
 _ESCAPED = re.compile("_x(00[01][0-9A-F]|005F|FFF[EF])_")
 
@@ -61,18 +62,43 @@ def _read_cells(data: bytes, request: Request) -> _Rows:
         with opened(values=True) as book:
             title = _choose_sheet(book, request)
             rows, valueless = _sheet_rows(book[title], request)
-        if valueless:
-            # A formula that was never calculated must not pass for an empty cell.
+        stale = _awaits_calculation(data)
+        if valueless or stale:
             with opened(values=False) as book:
-                for line, row in _sheet_rows(book[title], request)[0].items():
-                    for i in row:
-                        if (line, i) in valueless:
-                            rows.setdefault(line, {})[i] = STORED + "=formula"
+                written = _sheet_rows(book[title], request)[0]
+            for line, i in _uncalculated(rows, written, valueless, stale):
+                rows.setdefault(line, {})[i] = STORED + "=formula"
     except DataError:
         raise
     except (BadZipFile, LookupError, OSError, SyntaxError, ValueError, zlib.error) as error:
         raise damaged(".xlsx", error) from error
     return rows
+
+
+def _awaits_calculation(data: bytes) -> bool:
+    """Whether the workbook has formulas, and asks to have them worked out when it is opened."""
+    with ZipFile(io.BytesIO(data)) as archive:
+
+        def found(pattern: bytes, part: str) -> bool:
+            names = (name for name in archive.namelist() if re.search(part, name))
+            return any(re.search(pattern, archive.read(name)) for name in names)
+
+        asks = found(rb"fullCalcOnLoad=.(1|true)", r"workbook\d*\.xml$")
+        return asks and found(rb"[<:]f[ >]", r"worksheets/[^/]*\.xml$")
+
+
+def _uncalculated(
+    values: _Rows, written: _Rows, valueless: set[tuple[int, int]], stale: bool
+) -> list[tuple[int, int]]:
+    """Formulas with no result. Programs that cannot calculate store nothing, or 0 for each."""
+    formulas = {
+        (line, i): shown
+        for line, row in written.items()
+        for i, text in row.items()
+        if (shown := values.get(line, {}).get(i, "")) != text
+    }
+    calculated = {i for (_, i), shown in formulas.items() if shown not in _NO_RESULT}
+    return [cell for cell in formulas if cell in valueless or (stale and cell[1] not in calculated)]
 
 
 def _choose_sheet(book: "Workbook", request: Request) -> str:
@@ -92,7 +118,7 @@ def _choose_sheet(book: "Workbook", request: Request) -> str:
         found = found or [t for i, t in enumerate(titles, 1) if str(i) == str(sheet)]
     if len(found) != 1:
         cause = "Several sheets could hold the table" if found else f"There is no sheet {sheet!r}"
-        raise DataError(
+        raise (DataError if found else NoSuchSheet)(
             f"{cause}. Pass sheet='NAME' (--sheet NAME) with one of "
             f"{listing(map(repr, found or titles), 30)}."
         )
