@@ -20,6 +20,9 @@ def _period_options(command: argparse.ArgumentParser) -> None:
     periods.add_argument("--period-dates", choices=["start", "end"], help="which day dates a row")
     periods.add_argument("--period-format", metavar="CODE", help="such as yyyymm, or number")
     periods.add_argument(
+        "--cover-end", metavar="COLUMN", help="dates that show which of a risk's rows is the latest"
+    )
+    periods.add_argument(
         "--exposure-unit", choices=["years", "months", "days"], help="for the report's tables"
     )
     periods.add_argument(
@@ -52,6 +55,10 @@ def _claims_options(command: argparse.ArgumentParser) -> None:
     }.items():
         join.add_argument(f"--{name}", metavar="COLUMN", help=text)
     join.add_argument("--cap", type=float, metavar="AMOUNT", help="the most a claim adds to loss")
+    join.add_argument(
+        "--prorate", nargs="+", metavar="COLUMN", help="amounts to share by days when cover is cut"
+    )
+    join.add_argument("--since", metavar="DATE", help="the first day that the listing covers")
     join.add_argument("--valuation", metavar="DATE", help="the last day of experience")
     join.add_argument(
         "--end-inclusive",
@@ -137,6 +144,11 @@ def _reading_options(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _sheet_options(command: "argparse._ActionsContainer") -> None:
+    for name in ("renewals", "history"):
+        command.add_argument(f"--{name}-sheet", metavar="SHEET", help=f"the worksheet of --{name}")
+
+
 def _price_options(price: argparse.ArgumentParser) -> None:
     price.add_argument(
         "file", nargs="?", metavar="FILE", help="the book; with --load, the rows to price"
@@ -195,6 +207,7 @@ def _price_options(price: argparse.ArgumentParser) -> None:
         "--renewals", metavar="FILE", help="the rows to price; default: each risk's next period"
     )
     out.add_argument("--history", metavar="FILE", help="past rows that the fit did not see")
+    _sheet_options(out)
     out.add_argument("--prob", type=float, default=0.9, help="of the interval; default 0.9")
     out.add_argument(
         "--out", metavar="FILE", help=".csv, .tsv, .xlsx or .parquet; default: standard output"
@@ -214,6 +227,7 @@ def _explain_options(explain: argparse.ArgumentParser) -> None:
         "--renewals", metavar="FILE", help="the rows to price; default: the risk's next period"
     )
     explain.add_argument("--history", metavar="FILE", help="past rows that the fit did not see")
+    _sheet_options(explain)
     explain.add_argument("--out", metavar="FILE", help=".html or .txt; default: standard output")
     _reading_options(explain)
 

@@ -155,9 +155,7 @@ def price(args: Namespace) -> None:
     _check_paths(args)
     result = _load(args) if args.load else _fit(args)
     _say(args, result)
-    renewals = args.renewals or (args.file if args.load else None)
-    new = inputs.rows_like(args, renewals, result, past=False) if renewals else None
-    history = inputs.rows_like(args, args.history, result, past=True) if args.history else None
+    new, history = inputs.new_and_past(args, result, args.file if args.load else None)
     table = _premium_table(result, new, history, args.prob)
     if new is not None and (risk := result.book.risk):
         unseen = (match_labels(pd.Index(new[risk]), result.book.risks) < 0).sum()

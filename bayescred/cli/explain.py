@@ -29,8 +29,7 @@ def explain(args: Namespace) -> None:
         raise ValueError(f"{args.fit} holds a test, not a fit.")
     for note in result.notes:
         warn(f"When it was fitted: {note}", bc.BayescredWarning)
-    new = inputs.rows_like(args, args.renewals, result, past=False) if args.renewals else None
-    history = inputs.rows_like(args, args.history, result, past=True) if args.history else None
+    new, history = inputs.new_and_past(args, result)
     sheet = result.explain(args.policy, new, history=history)
     if not args.out:
         print(sheet)

@@ -3,7 +3,8 @@
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -17,6 +18,7 @@ from bayescred.data.portfolio import (
     portfolio_of,
 )
 from bayescred.data.reading import read_table
+from bayescred.data.reading.request import NoSuchSheet
 from bayescred.errors import DataError
 from bayescred.results.core import fitted_of
 from bayescred.results.result import Result
@@ -42,23 +44,41 @@ _READING = [
 
 # The options of join_claims whose flags have the same names.
 _JOINING = ["amount", "cap", "claim_id", "start", "end", "valuation", "end_inclusive"]
-_JOINING += ["orphans", "after_valuation", "overlaps", "nil", "negative"]
+_JOINING += ["orphans", "after_valuation", "overlaps", "nil", "negative", "since", "prorate"]
 _WITH_CLAIMS = ["claims_sheet", "on", "claim_date", *_JOINING]
 _PORTFOLIO = ["period_length", "period_start", "period_dates", "period_format"]
-_PORTFOLIO += ["exposure_unit", "repeated_rows"]
+_PORTFOLIO += ["exposure_unit", "repeated_rows", "cover_end"]
 # What describes the book beyond its formula and roles, and so has no place beside a saved fit.
 BOOK_OPTIONS = ["claims", *_WITH_CLAIMS, *_PORTFOLIO]
 
 
-def _read(
-    args: Namespace, path: str, sheet: str | None = None, **wanted: Sequence[str | None]
-) -> pd.DataFrame:
-    options = {name: getattr(args, name) for name in _READING}
-    options["sheet"] = sheet or args.sheet
+class _File(NamedTuple):
+    path: str
+    sheet: str | None
+    borrowed: bool = False  # whether the sheet was named for another file, so this may lack it
+
+
+def _beside(args: Namespace, name: str) -> _File:
+    """The file that --claims, --renewals or --history names. Without a sheet of its own it takes
+    --sheet, unless that would be the very table that FILE is."""
+    path, sheet = getattr(args, name), getattr(args, f"{name}_sheet")
+    main = getattr(args, "file", None)
+    if sheet or (main and name == "claims" and Path(path).resolve() == Path(main).resolve()):
+        return _File(path, sheet)
+    return _File(path, args.sheet, borrowed=bool(args.sheet))
+
+
+def _read(args: Namespace, file: _File, **wanted: Sequence[str | None]) -> pd.DataFrame:
+    options = {name: getattr(args, name) for name in _READING} | {"sheet": file.sheet}
     names: dict[str, Any] = {
         key: list(dict.fromkeys(filter(None, value))) for key, value in wanted.items()
     }
-    frame = read_table(path, **names, **options)
+    try:
+        frame = read_table(file.path, **names, **options)
+    except DataError as error:
+        if isinstance(error, NoSuchSheet) and file.borrowed:
+            return _read(args, _File(file.path, None), **wanted)
+        raise type(error)(f"{error} This is about the file {file.path!r}.") from None
     return inherit(frame.set_axis(frame.index + 1), frame)
 
 
@@ -69,56 +89,80 @@ def book(args: Namespace) -> Portfolio:
         )
     parsed, roles = Formula(args.formula), {role: getattr(args, role) for role in ROLES}
     numbers = [*parsed.response_columns, *(roles[role] for role in ROLES[2:])]
+    cells = getattr(args, "cell", None) or ()
     columns = [
         *numbers,
         *parsed.variables,
         *parsed.group_columns,
         args.risk,
         args.period,
-        *(getattr(args, "cell", None) or ()),
+        args.cover_end,
+        *cells,
     ]
+    codes = [c for c in _codes(parsed, cells) if c not in (*numbers, args.period)]
     options = {name: getattr(args, name) for name in _PORTFOLIO if getattr(args, name) is not None}
     if args.claims:
-        frame, options = _joined(args, columns, numbers, options)
-        if args.start and not (args.exposure or args.weight) and parsed.response == "claims":
+        frame, options = _joined(args, columns, numbers, codes, options)
+        counted = parsed.response_columns == ["claims"]
+        if args.start and not (args.exposure or args.weight) and counted:
             roles["exposure"] = "exposure"
     else:
         for name in _WITH_CLAIMS:
             if getattr(args, name) is not None:
                 raise ValueError(f"--{name.replace('_', '-')}: only with --claims FILE.")
-        text = [args.risk, *args.text]
-        frame = _read(args, args.file, columns=columns, numbers=numbers, text=text)
+        file, text = _File(args.file, args.sheet), [args.risk, *args.text]
+        frame = _read(args, file, columns=columns, numbers=numbers, text=text, codes=codes)
     return portfolio_of(Book.of(frame, args.formula, roles, {}, options))
 
 
+def _codes(formula: Formula, cells: Sequence[str]) -> list[str]:
+    """The columns that serve only as labels: groups, cells, and those written C(column)."""
+    factors = [factor for term in formula.terms for factor in term.factors]
+    wrapped = [f.level_column for f in factors if f.tree and f.level_column]
+    as_numbers = {c for f in factors if not (f.tree and f.level_column) for c in f.columns}
+    return [c for c in (*formula.group_columns, *cells, *wrapped) if c not in as_numbers]
+
+
 def _joined(
-    args: Namespace, columns: list[str | None], numbers: list[str | None], options: dict[str, Any]
+    args: Namespace,
+    columns: list[str | None],
+    numbers: list[str | None],
+    codes: list[str],
+    options: dict[str, Any],
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The policies with their claims, and those `options` that the join has not used up."""
     if not (args.on or args.risk):
         raise ValueError("--claims: name the columns that identify a policy with --on or --risk.")
     keys = {key.partition("=")[0]: key.rpartition("=")[2] for key in args.on or [args.risk]}
     made = ["claims", *(["loss", "excess", "severity"] if args.amount else [])]
-    made += ["exposure", args.period] if args.start else []
+    made += ["exposure"] if args.start else []
+    # The join compares what it works out with the policies' own column, and keeps that aside.
+    aside = {f"{name}_input": name for name in made}
+    replaced = [name for name in made if name in columns or name == "exposure"]
+    made += [args.period] if args.start else []
+    shared = args.prorate or []
+    own = [*(aside.get(str(name), name) for name in columns if name not in made), *shared]
     text = [args.risk, *args.text]
     policies = _read(
         args,
-        args.file,
-        columns=[*(name for name in columns if name not in made), *keys, args.start, args.end],
-        optional=[args.period],
-        numbers=[name for name in numbers if name not in made],
+        _File(args.file, args.sheet),
+        columns=[*own, *keys, args.start, args.end],
+        optional=[args.period, *replaced],
+        numbers=[name for name in own if name in (*numbers, *shared)],
         text=text,
+        codes=[*codes, *keys],
     )
     claims = _read(
         args,
-        args.claims,
-        args.claims_sheet,
+        _beside(args, "claims"),
         columns=[*keys.values(), args.amount, args.claim_date, args.claim_id],
         optional=[None if args.claim_date and args.start else args.period],
         numbers=[args.amount],
         text=[args.claim_id, *(theirs for ours, theirs in keys.items() if ours in text)],
+        codes=list(keys.values()),
     )
     given = {name: getattr(args, name) for name in _JOINING} | {"date": args.claim_date}
+    given |= {"prorate": shared, "period_format": args.period_format}
     if args.period not in policies or (args.claim_date and not args.start):
         options = dict(options)
         given |= {name: options.pop(name, None) for name in ("period_length", "period_start")}
@@ -133,7 +177,20 @@ def _joined(
     return joined, options
 
 
-def rows_like(args: Namespace, path: str, result: Result, past: bool) -> pd.DataFrame:
+def new_and_past(
+    args: Namespace, result: Result, rows: str | None = None
+) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+    """The rows to price, from the file `rows` or else --renewals; and those of --history."""
+    for name in ("renewals", "history"):
+        if getattr(args, f"{name}_sheet") and not getattr(args, name):
+            raise ValueError(f"--{name}-sheet: only with --{name} FILE.")
+    file = _File(rows, args.sheet) if rows else args.renewals and _beside(args, "renewals")
+    new = _rows_like(args, file, result, past=False) if file else None
+    past = _rows_like(args, _beside(args, "history"), result, past=True) if args.history else None
+    return new, past
+
+
+def _rows_like(args: Namespace, file: _File, result: Result, past: bool) -> pd.DataFrame:
     """Renewals, or past rows, with each column read as the fit's own was."""
     fitted, experience = book_of(result.book), fitted_of(result).experience
     columns = [
@@ -147,6 +204,7 @@ def rows_like(args: Namespace, path: str, result: Result, past: bool) -> pd.Data
     if past:
         columns += [*fitted.formula.response_columns, fitted.weight, fitted.period]
     optional = [] if fitted.period in columns else [fitted.period]
+    optional += [fitted.multiplicity, fitted.cover_end if past else None]
     kinds = {
         c: fitted.frame[c].drop_duplicates().astype(object).infer_objects()
         for c in filter(None, columns)
@@ -157,15 +215,18 @@ def rows_like(args: Namespace, path: str, result: Result, past: bool) -> pd.Data
     text = list(spelt)
     if fitted.period and fitted.frame[fitted.period].dtype == "str":
         text.append(fitted.period)  # on its own, the fiscal year 2011/12 would read as December
+    wanted = {"columns": columns, "optional": optional, "text": text}
     try:
-        read = _read(args, path, columns=columns, optional=optional, text=text, numbers=numbers)
+        read = _read(args, file, numbers=numbers, **wanted)
     except DataError:
-        if fitted.risk not in numbers:
+        # The fit's policies and groups are numbered, but new ones need not be. Labels match
+        # across types.
+        labels = [fitted.risk, *_codes(fitted.formula, experience.cell_columns)]
+        codes = [c for c in numbers if c in labels]
+        if not codes:
             raise
-        # The fit's policies are numbered, but new ones need not be. Labels match across types.
-        numbers.remove(fitted.risk)
-        text.append(fitted.risk)
-        read = _read(args, path, columns=columns, optional=optional, text=text, numbers=numbers)
+        numbers = [c for c in numbers if c not in codes]
+        read = _read(args, file, numbers=numbers, codes=codes, **wanted)
     frame = read.copy(deep=False)
     for column in (c for c in spelt if not pd.api.types.is_string_dtype(kinds[c])):
         known = {str(value).lower(): value for value in kinds[column]}

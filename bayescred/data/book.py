@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import cast
 
+import numpy as np
 import pandas as pd
 
 from bayescred.data import checks
+from bayescred.data.days import as_dates, read_days
 from bayescred.data.formula import Formula
 from bayescred.data.formula.groups import GroupTerm
+from bayescred.data.pieces import pieces_of
 from bayescred.errors import DataError
 
 ROLES = ("risk", "period", "exposure", "weight", "manual_rate", "multiplicity")
@@ -63,11 +66,29 @@ class Book:
         parsed.require_columns(frame)
         book = cls(frame.copy(), parsed, options=dict(options or {}), legacy=legacy)
         vars(book).update(roles)
+        joined = pieces_of(frame)
+        if joined and joined.end in frame and frame[joined.end].dtype.kind == "M":
+            book.options.setdefault("cover_end", joined.end)
+        if book.cover_end:
+            checks.require(frame, book.cover_end, "cover_end")
+            days = read_days(frame, book.cover_end, None)
+            if frame[book.cover_end].dtype.kind != "M" and book.cover_end not in book.columns:
+                book.frame[book.cover_end] = as_dates(days)
         return book
 
     @property
     def response(self) -> str:
         return self.formula.response
+
+    @property
+    def cover_end(self) -> str | None:
+        return cast(str | None, self.options.get("cover_end"))
+
+    def ends(self, frame: pd.DataFrame) -> np.ndarray:
+        """The day on which each row's cover ends: infinite if it has no end, or none is known."""
+        if self.cover_end is None or self.cover_end not in frame:
+            return np.full(len(frame), np.inf)
+        return np.nan_to_num(read_days(frame, self.cover_end, None), nan=np.inf)
 
     @property
     def groups(self) -> list[GroupTerm]:

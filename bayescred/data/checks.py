@@ -141,8 +141,9 @@ def whole_counts(frame: pd.DataFrame, values: np.ndarray, column: str) -> None:
         values != np.floor(values),
         column,
         "fractional counts",
-        "Give whole claim counts and name exposure=; for averages, name weight= and use "
-        "hachemeister or buhlmann_straub.",
+        "Give whole claim counts with exposure=. For money, write the response as "
+        "I(loss / exposure), name the exposure as weight=, and use tweedie_shared. Other averages "
+        "also take weight=, with gamma_shared, hachemeister or buhlmann_straub.",
     )
 
 

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks
+from bayescred.data.days import as_dates
 from bayescred.data.grouping import ranges
-from bayescred.data.joining.days import Periods, as_dates
+from bayescred.data.joining.periods import Periods
 
 
 def _table(name: str) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayescred.data import checks, exposure
+from bayescred.data import averages, checks, exposure, pieces
 from bayescred.data.book import Book
 from bayescred.data.cells import Cells
 from bayescred.data.design import Design
@@ -67,6 +67,7 @@ class Experience:
         self.refuse_long_risks(self.rows)
         if like is None and not book.legacy:
             self._warn_of_coded_trend()
+            self._warn_of_misused_pieces()
             repeats = self._unmerged is not None or not book.period
             if counts and book.risk and repeats and not book.options.get("repeated_rows"):
                 exposure.warn_of_joined_claims(book, frame, unmerged)
@@ -79,6 +80,18 @@ class Experience:
         time = like.calendar.times(frame)
         known = match_labels(self.labels, like.labels)
         return like.calendar.for_risks(known, time, rows.risk), time
+
+    def _warn_of_misused_pieces(self) -> None:
+        book = self.book
+        volume = book.exposure or book.weight
+        outcomes = book.formula.outcomes
+        is_total = self.counts or len(outcomes) < len(book.formula.response_columns)
+        summed = [*filter(None, [volume]), *(book.formula.response_columns if is_total else ())]
+        if "exposure" in book.formula.response_columns:  # which puts a yearly amount in proportion
+            summed = summed[:1]
+        pieces.warn_of_repeats(book.frame, list(dict.fromkeys(summed)))
+        if not volume and "exposure" not in book.columns and not book.manual_rate:
+            pieces.warn_of_unused_exposure(book.frame)
 
     def _warn_of_coded_trend(self) -> None:
         calendar, name = self.calendar, self.book.period
@@ -167,9 +180,11 @@ class Experience:
             rows = replace(rows, response=claims)
             rows = rows if volume.all() else rows.take(volume > 0)
         else:
+            averages.warn_of_weightless_losses(book, frame, volume)
             rows = rows.take(volume > 0)
             if len(rows):
                 rows = replace(rows, response=book.formula.response_values(frame.iloc[rows.source]))
+                rows = averages.without_rounding_errors(book, frame, rows)
         frame = _rows_of(frame, rows)
         return self.with_copies(self.with_manual_rate(rows, frame), frame)
 
@@ -230,10 +245,8 @@ class Experience:
         keys = [rows.risk, period, rows.cell, rows.manual_rate, *rows.level.T]
         group, first = distinct(keys + [frame[v] for v in self.book.formula.variables], len(rows))
         # The latest piece stands for the sum, since it says what the risk is like now.
-        latest = rows.time[first]
-        np.maximum.at(latest, group, rows.time)
-        pieces = np.flatnonzero(rows.time == latest[group])[::-1]
-        first[group[pieces]] = pieces
+        in_order = np.lexsort((-np.arange(len(rows)), self.book.ends(frame), rows.time))
+        first[group[in_order]] = in_order
         order = np.lexsort((rows.volume, group))  # a fixed order gives a fixed rounding
         return replace(
             rows.take(first),

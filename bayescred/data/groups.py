@@ -10,8 +10,9 @@ from bayescred.data.book import Book
 from bayescred.data.cells import Cells
 from bayescred.data.design import Design
 from bayescred.data.grouping import count_distinct, distinct
+from bayescred.data.labels import FEW_NEW_RISKS
 from bayescred.data.rows import Rows
-from bayescred.errors import IdentifiabilityWarning, LimitError, warn
+from bayescred.errors import DataWarning, IdentifiabilityWarning, LimitError, warn
 
 MAX_LEVELS = 200_000  # over all groups; a thousand draws of more would pass the limit on an array
 
@@ -64,6 +65,33 @@ def warn_of_idle_groups(design: Design, groups: list[Group], rows: Rows, risk_ef
             f"The group (1 | {group.name}) {fault}. Check {checks.listed(group.columns)}, or "
             "remove the term.",
             IdentifiabilityWarning,
+        )
+
+
+def warn_of_new_levels(
+    groups: list[Group], fitted: Rows, frame: pd.DataFrame, rows: Rows, known: np.ndarray
+) -> None:
+    """Warn when most of the book's own risks turn up in levels that it never had.
+
+    `known` says which of the `rows`, taken from `frame`, belong to a risk that the book has.
+    """
+    if (risks := count_distinct(rows.risk[known])) <= min(FEW_NEW_RISKS, fitted.risks - 1):
+        return
+    for group, then, now in zip(groups, fitted.level.T, rows.level.T):
+        new = known & (now >= len(group))
+        if 2 * count_distinct(rows.risk[new]) <= risks:
+            continue
+        # Levels that each belong to one period, as in (1 | area:year), are always new.
+        if np.ptp(fitted.step) and _combinations(then, fitted.step) == len(group):
+            continue
+        found = frame[list(group.columns)].iloc[rows.source[new]].drop_duplicates()
+        examples = found.iloc[:3, 0] if found.shape[1] == 1 else map(tuple, found[:3].to_numpy())
+        warn(
+            f"{new.sum():,} of the {known.sum():,} rows of known risks match no level of "
+            f"(1 | {group.name}), so they lose its relativity. They have "
+            f"{checks.listed(examples)}; the fit knows {checks.listed(group.labels, 3)}. Unless "
+            "the risks have moved, write the levels as the fit knows them.",
+            DataWarning,
         )
 
 

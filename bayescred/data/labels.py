@@ -112,7 +112,9 @@ def refuse_rounded(frame: pd.DataFrame, column: str, labels: pd.Index | None = N
     else:
         rounded = np.asarray(_text(labels).str.fullmatch(_SPREADSHEET_ROUNDED), dtype=bool)
         if labels.dtype == object:
-            rounded = rounded | [isinstance(v, float) and abs(v) >= 2**53 for v in labels]
+            rounded = rounded | np.array(
+                [isinstance(v, float) and abs(v) >= 2**53 for v in labels], bool
+            )
     if rounded.any():
         checks.refuse(
             frame,

@@ -23,12 +23,18 @@ class Origin:
     lines: np.ndarray
 
 
-class _Tag(str):
-    """The file's name. As text it suits every use of `attrs`, such as Parquet's JSON."""
+class Tag(str):
+    """Text that holds an object. As text it suits every use of `attrs`, such as Parquet's JSON."""
 
-    origin: Origin
+    held: object
 
-    def __deepcopy__(self, memo: object) -> "_Tag":
+    @classmethod
+    def of(cls, text: str, held: object) -> "Tag":
+        tag = cls(text)
+        tag.held = held
+        return tag
+
+    def __deepcopy__(self, memo: object) -> "Tag":
         return self  # pandas copies attrs in every operation
 
     def __reduce__(self) -> tuple[type[str], tuple[str]]:
@@ -39,16 +45,15 @@ def remember(origin: Origin) -> pd.DataFrame:
     """The origin's table, able to name its lines."""
     as_read = origin.table.copy(deep=False)
     as_read.attrs = {}
-    tag = _Tag(origin.file)
-    tag.origin = replace(origin, table=as_read)
+    tag = Tag.of(origin.file, replace(origin, table=as_read))
     table = as_read.copy(deep=False)
     table.attrs = {**origin.table.attrs, _KEY: tag}
     return table
 
 
 def origin_of(frame: pd.DataFrame) -> Origin | None:
-    tag = frame.attrs.get(_KEY)
-    return tag.origin if isinstance(tag, _Tag) else None
+    held = getattr(frame.attrs.get(_KEY), "held", None)
+    return held if isinstance(held, Origin) else None
 
 
 def inherit(made: pd.DataFrame, source: pd.DataFrame) -> pd.DataFrame:

@@ -58,6 +58,9 @@ class Portfolio:
     repeated_rows
         `"separate"` says that identical rows with claims are each cover of their own, and do not
         come from a join to a claims listing.
+    cover_end
+        The column of dates on which the rows' cover ends. Where a risk's last period has several
+        rows, the one that ends last gives its rating factors. `join_claims` sets this for you.
 
     Examples
     --------
@@ -95,6 +98,7 @@ class Portfolio:
         period_format: str | None = None,
         exposure_unit: str | None = None,
         repeated_rows: str | None = None,
+        cover_end: str | None = None,
     ) -> None:
         caller = sys._getframe(1)  # noqa: SLF001
         roles = dict(zip(ROLES, (risk, period, exposure, weight, manual_rate, multiplicity)))
@@ -105,6 +109,7 @@ class Portfolio:
             period_format=period_format,
             exposure_unit=exposure_unit,
             repeated_rows=repeated_rows,
+            cover_end=cover_end,
         )
         scope = ChainMap(dict(caller.f_locals), caller.f_globals)
         self._hold(Book.of(data, formula, roles, scope, options))
@@ -312,8 +317,8 @@ def amounts_of(
     if _checked(book, method, groups).exposure or (book.manual_rate and not book.weight):
         raise DataError(
             f"{method} is for averages, but this portfolio holds claim counts: it names exposure= "
-            "or manual_rate=. Use poisson_shared or nb_shared, or divide claims by exposure and "
-            "name the exposure as weight=."
+            "or manual_rate=. Use poisson_shared or nb_shared, or divide the response by the "
+            "exposure, as in I(loss / exposure), and name the exposure as weight=."
         )
     return experience_of(book, False, _names(cell))
 

@@ -99,7 +99,13 @@ def save_fit(
     experience, book = rater.experience, rater.experience.book
     refuse_unsafe_formula(book)
     arrays, table = columns.to_arrays(
-        book.frame[list(dict.fromkeys([*book.columns, *experience.cell_columns]))]
+        book.frame[
+            list(
+                dict.fromkeys(
+                    [*book.columns, *experience.cell_columns, *filter(None, [book.cover_end])]
+                )
+            )
+        ]
     )
     header = {
         "result": result,

@@ -40,6 +40,7 @@ class Formula:
         self._factors = [self._response, *rating]
         self.response = self._response.text
         self.response_columns = list(self._response.columns)
+        self.outcomes = response.outcomes(self._response)
         self.variables = list(dict.fromkeys(name for f in rating for name in f.columns))
         self.group_columns = list(dict.fromkeys(name for g in self.groups for name in g.columns))
         self.scope: Borrowed | None = None
@@ -83,8 +84,7 @@ class Formula:
             self._require(frame, name, "a rating factor")
         for name in self.group_columns:
             self._require(frame, name, "a group")
-        outcomes = response.outcomes(self._response)
-        rated = {*self.variables, *self.group_columns}
+        outcomes, rated = self.outcomes, {*self.variables, *self.group_columns}
         if outcomes and rated.issuperset(outcomes) and not self.legacy:
             raise DataError(
                 f"Column {outcomes[0]!r} is both the response and a rating factor, but it is not "

@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks
+from bayescred.data.days import read_days
 from bayescred.data.grouping import ranges
-from bayescred.data.joining.days import Periods, read_days
 from bayescred.data.joining.keys import NO_MATCH
+from bayescred.data.joining.periods import Periods
 
 # More days than lie between any two dates, so that key * _SPAN + day orders by key, then by day.
 _SPAN = 2**23
 # Past this an end date is a stand-in for "no end", such as 9999-12-31.
-_LONGEST_DAYS = 50 * 366
+LONGEST_DAYS = 50 * 366
+_LONG_DAYS = 10 * 366
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,10 @@ class Covers:
 
     def take(self, chosen: np.ndarray) -> "Covers":
         return Covers(self.row[chosen], self.key[chosen], self.start[chosen], self.stop[chosen])
+
+    def reaching(self, day: int) -> "Covers":
+        """Those that are not over before the day."""
+        return self.take((self.stop > day) | (self.start >= day))
 
     def plus(self, other: "Covers") -> "Covers":
         return Covers(
@@ -119,9 +125,10 @@ def read_covers(
     start_name, end_name = columns
     start, end = (read_days(policies, name, dayfirst) for name in columns)
     checks.refuse(policies, np.isnan(start), start_name, "missing dates", "Fill them.")
-    endless = np.isnan(end) | (end - start > _LONGEST_DAYS)
+    endless = np.isnan(end) | (end - start > LONGEST_DAYS)
     if valuation is None:
         remedy = "If the cover is still running, give the date of the listings as valuation=."
+        remedy += f" If it is {start_name!r} that stands for an unknown date, correct that."
         checks.refuse(policies, endless, end_name, "missing or far-off dates", remedy)
     else:
         end = np.where(np.isnan(end), np.maximum(start, valuation + 1), end)
@@ -139,6 +146,21 @@ def read_covers(
         handed &= ordered.start[1:] == ordered.stop[:-1] - 1
         covers.stop[ordered.row[:-1][handed]] -= 1
     return covers, end_inclusive
+
+
+def refuse_endless(policies: pd.DataFrame, columns: tuple[str, str], dayfirst: bool | None) -> None:
+    """An amount that was shared up to a stand-in such as 9999-12-31 would all but vanish."""
+    start, end = (read_days(policies, name, dayfirst) for name in columns)
+    remedy = (
+        "prorate= cannot share an amount over a cover with no true end. Fill in the day that it "
+        "pays up to or, if it is for a year, multiply it by the exposure after the join."
+    )
+    endless = np.isnan(end) | (end - start > LONGEST_DAYS)
+    # Covers that start on many days and end on one, decades later, have a stand-in too.
+    long = end - start > _LONG_DAYS
+    starts = pd.Series(start[long]).groupby(end[long]).transform("nunique").to_numpy()
+    endless[long] |= starts > 2
+    checks.refuse(policies, endless, columns[1], "missing dates or far-off ones", remedy)
 
 
 def _ends_are_inclusive(written: Covers) -> bool:

@@ -8,11 +8,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from bayescred.data import checks
-from bayescred.data.joining.days import MONTHS_IN, Periods, one_day
+from bayescred.data import checks, pieces
+from bayescred.data.days import one_day
+from bayescred.data.joining import window
+from bayescred.data.joining.covers import refuse_endless
 from bayescred.data.joining.keys import NO_MATCH
 from bayescred.data.joining.listing import Listing
 from bayescred.data.joining.matching import Match, Rules, match_covers, match_keys
+from bayescred.data.joining.periods import MONTHS_IN, Periods
 from bayescred.data.origin import inherit
 from bayescred.errors import DataError, DataWarning, warn
 
@@ -43,6 +46,8 @@ def join_claims(
     overlaps: Literal["latest", "keep"] | None = None,
     nil: Literal["keep", "drop"] | None = None,
     negative: Literal["keep", "zero", "net", "drop"] | None = None,
+    since: datetime.date | str | None = None,
+    period_format: str | None = None,
 ) -> pd.DataFrame:
     """The policy rows, each with the number and the cost of its claims.
 
@@ -91,6 +96,11 @@ def join_claims(
     negative
         Whether to "keep" negative amounts as claims, count them as claims of "zero" cost, "net"
         them off the loss without counting them, or "drop" them.
+    since
+        The first day that the claims listing covers. Earlier cover is left out, and earlier claims
+        are orphans.
+    period_format
+        How numbers in the policies' `period` code it, such as "yyyyqq", as for `Portfolio`.
 
     Returns
     -------
@@ -120,18 +130,19 @@ def join_claims(
     shared = [prorate] if isinstance(prorate, str) else list(prorate)
     if not (start and end) and (start or end or shared or valuation is not None):
         raise DataError("Name both start= and end=. They are needed for valuation= and prorate=.")
+    if since is not None and not (start and date):
+        raise DataError("since= needs the dates of cover and of claims: start=, end= and date=.")
 
     table = checks.as_frame(policies, "policies")
     # A new book may have had no claim yet.
-    lines = claims if isinstance(claims, pd.DataFrame) else checks.as_frame(claims, "claims")
+    lines = checks.as_frame(claims, "claims", may_be_empty=True)
     keys = _keys(on)
     for name in filter(None, [*keys, start, end, *shared]):
         checks.require(table, name, "of the policies")
     for name in filter(None, [*keys.values(), amount, date, claim_id]):
         checks.require(lines, name, "of the claims")
-    if shared and end:
-        remedy = "An amount cannot be shared over a cover with no end. Fill them."
-        checks.refuse(table, table[end].isna(), end, "missing dates", remedy)
+    if shared and start and end:
+        refuse_endless(table, (start, end), dayfirst)
     if period and period not in table and (close := _respelt(period, table)):
         raise DataError(f"Column {period!r} (period) is not in the table. Did you mean {close!r}?")
     named_length = str(period).lower() if str(period).lower() in MONTHS_IN else "year"
@@ -140,6 +151,8 @@ def join_claims(
         period=period,
         date=date,
         periods=Periods.of(period_length or named_length, period_start),
+        period_format=period_format,
+        since=None if since is None else one_day(since, "since", dayfirst),
         valuation=None if valuation is None else one_day(valuation, "valuation", dayfirst),
         end_inclusive=end_inclusive,
         overlaps=overlaps,
@@ -152,14 +165,18 @@ def join_claims(
 
     listing = Listing(lines, amount)
     if claim_id and len(lines):
-        same = [*keys.values(), *([period] if period and period in lines and not date else [])]
-        listing.add_up_payments(claim_id, same, date)
+        when = date if match.days is not None else period if period in lines else None
+        listing.add_up_payments(claim_id, list(keys.values()), when, match.days)
     fault, remedy = "Claims fall after the valuation date", "Check valuation="
     listing.drop_or_refuse(match.late, "after_valuation", after_valuation, fault, remedy)
     _settle_orphans(listing, match, rules, orphans)
     listing.settle_amounts(nil, negative)
-    totals = listing.totals(match.target, len(match.source), cap)
+    totals = listing.totals(match.target, len(match.source), cap, match.days)
     joined = _assemble(table, match, totals, shared)
+    _check_window(table, joined, match, start, period)
+    if start and end:
+        made = [*match.columns, *totals, *shared]
+        pieces.remember(joined, _pieces(joined, match, [*keys, start, end], end, made))
     joined.attrs["reconciliation"] = listing.account
     return joined
 
@@ -195,6 +212,31 @@ def _settle_orphans(listing: Listing, match: Match, rules: Rules, choice: str | 
     listing.drop_or_refuse(orphans, "orphans", choice, fault, remedy)
 
 
+def _check_window(
+    policies: pd.DataFrame,
+    joined: pd.DataFrame,
+    match: Match,
+    start: str | None,
+    period: str | None,
+) -> None:
+    matched = match.target != NO_MATCH
+    days = None if match.days is None else match.days[matched]
+    if start and match.earned:
+        dated = np.zeros(0, int) if days is None else days
+        if window.warn_of_window(policies, start, match.earned, dated):
+            return
+    if period:
+        window.warn_of_claimless_periods(joined, period, match.target[matched], days)
+
+
+def _pieces(
+    joined: pd.DataFrame, match: Match, names: list[str], end: str, made: list[str]
+) -> pieces.Pieces:
+    copied = [n for n, dtype in joined.dtypes.items() if dtype.kind in "iuf" and n not in made]
+    partial = joined.loc[np.asarray(match.share) < 1, list(dict.fromkeys([*names, *copied]))]
+    return pieces.Pieces(names, end, partial)
+
+
 def _assemble(
     policies: pd.DataFrame, match: Match, totals: dict[str, np.ndarray], prorate: list[str]
 ) -> pd.DataFrame:
@@ -205,13 +247,14 @@ def _assemble(
         table[name] = checks.numbers(policies, name)[match.source] * match.share
     for name, values in {**match.columns, **totals}.items():
         measured = name == "exposure" or name in totals
-        if measured and name in table and not _agree(table[name], np.asarray(values), name):
+        if measured and name in table and not _agree(table[name], np.asarray(values), name, match):
             kept = f"{name}_input"
             while kept in table:
                 kept += "_"
             warn(
                 f"The policies have their own column {name!r}, which differs from the one worked "
-                f"out here and is kept as {kept!r}. Drop or rename it to confirm.",
+                f"out here and is kept as {kept!r}. Name {kept!r} to use your own, or drop or "
+                "rename it to confirm.",
                 DataWarning,
             )
             table = table.rename(columns={name: kept})
@@ -219,7 +262,10 @@ def _assemble(
     return inherit(table, source)
 
 
-def _agree(own: pd.Series, found: np.ndarray, name: str) -> bool:
+def _agree(own: pd.Series, found: np.ndarray, name: str, match: Match) -> bool:
     values = pd.to_numeric(own, errors="coerce").to_numpy(float, na_value=np.nan)
-    slack = _SAME_EXPOSURE if name == "exposure" else 0
-    return bool(np.allclose(values, found, rtol=1e-9, atol=slack, equal_nan=True))
+    if name != "exposure":
+        return bool(np.allclose(values, found, rtol=1e-9, atol=0, equal_nan=True))
+    # The policies' own exposure may be that of the whole cover, or only what it has earned.
+    readings = (values, values * np.asarray(match.share))
+    return any(np.allclose(years, found, rtol=1e-9, atol=_SAME_EXPOSURE) for years in readings)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks, labels
-from bayescred.data.joining.days import read_days
+from bayescred.data.days import read_days
 
 NO_MATCH = -1
 

@@ -7,7 +7,9 @@ import pandas as pd
 
 from bayescred.data import checks, labels
 from bayescred.data.grouping import distinct
-from bayescred.errors import DataError
+from bayescred.errors import DataError, DataWarning, warn
+
+_CANCELLED = 1e-12  # of the sum of their sizes: what payments that cancel leave behind
 
 
 class Listing:
@@ -18,31 +20,47 @@ class Listing:
         self.amounts = checks.numbers(frame, amount).copy() if amount else np.zeros(len(frame))
         self.kept = np.ones(len(frame), bool)
         self.counted = np.ones(len(frame), bool)
+        self.by_claim = False  # whether each amount is known to be a whole claim's
         self.account: dict[str, dict[str, float]] = {}
         self._record("listed", len(frame), self.amounts.sum())
 
     def _record(self, name: str, claims: int | np.integer, amount: float) -> None:
         self.account[name] = {"claims": int(claims), "amount": float(amount)}
 
-    def add_up_payments(self, claim_id: str, same: Sequence[str], date: str | None) -> None:
-        """Put each claim's total on its first line. `same` are the columns that name its policy."""
+    def add_up_payments(
+        self, claim_id: str, policy: Sequence[str], when: str | None, days: np.ndarray | None
+    ) -> None:
+        """Put each claim's total on its first line. `policy` are the columns that name its policy,
+        and `when` that of its date, read as `days`, or else of its period."""
         frame = self.frame
         numbers = labels.risk_codes(frame, claim_id)[0]
-        keys = [pd.factorize(frame[name])[0] for name in same]
-        claim, first = distinct([numbers, *keys], len(frame))
-        if date:
-            dates = pd.factorize(frame[date])[0]
-            remedy = "Name the date of the accident as date=, not that of the payment."
-            fault = "different dates for one claim"
-            checks.refuse(frame, dates != dates[first][claim], date, fault, remedy)
-        totals = np.bincount(claim, self.amounts)
-        # Payments that cancel must come to nil, not to a rounding error of either sign.
-        totals[np.abs(totals) < 1e-12 * np.bincount(claim, np.abs(self.amounts))] = 0
+        claim, first = distinct([numbers, *map(self._codes, policy)], len(frame))
+        times = self._codes(when) if when and days is None else days
+        if when and times is not None and (moved := times != times[first][claim]).any():
+            if days is not None:
+                remedy = "Name the date of the accident as date=, not that of the payment."
+                checks.refuse(frame, moved, when, "different dates for one claim", remedy)
+            # Where no two policies share a number, the numbers do not start again each period.
+            if len(first) == numbers.max() + 1 > len(np.unique(claim[moved])):
+                warn(
+                    f"Column {when!r} has different periods for one {claim_id!r} "
+                    f"{checks.where(frame, moved)}, so each part is counted and capped as a claim "
+                    "of its own. Give the period of the accident, not that of the payment.",
+                    DataWarning,
+                )
+            claim, first = distinct([claim, times], len(frame))
+        totals = _sums(claim, self.amounts, len(first))
+        self.by_claim = True
         self.kept[:] = False
         self.kept[first] = True
         self.amounts[:] = 0
         self.amounts[first] = totals
         self._record("further payments", len(frame) - len(first), 0)
+
+    def _codes(self, name: str) -> np.ndarray:
+        """7 and "7" are one key."""
+        codes, found = pd.factorize(self.frame[name], use_na_sentinel=False)
+        return labels.unified(codes, pd.Index(found, tupleize_cols=False))[0]
 
     def describe(self, chosen: np.ndarray) -> str:
         """Such as "2 claims for 1,200.00, in rows 4, 9"."""
@@ -94,15 +112,56 @@ class Listing:
             self.counted &= ~below | (negative == "zero")
             self.amounts[below & (negative != "net")] = 0
 
-    def totals(self, target: np.ndarray, rows: int, cap: float | None) -> dict[str, np.ndarray]:
+    def totals(
+        self, target: np.ndarray, rows: int, cap: float | None, days: np.ndarray | None
+    ) -> dict[str, np.ndarray]:
         """The new columns, given the row of the joined table that each claim belongs to."""
         claims = np.bincount(target[self.kept & self.counted], minlength=rows)
-        target, amounts = target[self.kept], self.amounts[self.kept]
-        self._record("joined", claims.sum(), amounts.sum())
+        self._record("joined", claims.sum(), self.amounts[self.kept].sum())
         if not self.amount:
             return {"claims": claims}
+        amounts, target = self.amounts * self.kept, np.where(self.kept, target, 0)
         capped = amounts if cap is None else np.minimum(amounts, cap)
-        loss = np.bincount(target, capped, rows).astype(float)
-        excess = np.bincount(target, amounts - capped, rows).astype(float)
+        if cap is not None and not self.by_claim and (amounts < 0).any():
+            capped = capped + self._recovered_above_cap(amounts, amounts - capped, target, days)
+        loss, excess = _sums(target, capped, rows), _sums(target, amounts - capped, rows)
+        if (alone := (amounts < 0) & (claims[target] == 0)).any():
+            warn(
+                f"Recoveries fall in rows that have no claim: {self.describe(alone)}. Those rows "
+                "have a negative loss and no severity, so a model of severity leaves the money "
+                "out. Date each recovery as its claim, or name claim_id= (--claim-id).",
+                DataWarning,
+            )
         severity = np.divide(loss, claims, out=np.full(rows, np.nan), where=claims > 0)
         return {"claims": claims, "loss": loss, "excess": excess, "severity": severity}
+
+    def _recovered_above_cap(
+        self, amounts: np.ndarray, above: np.ndarray, target: np.ndarray, days: np.ndarray | None
+    ) -> np.ndarray:
+        """How much of each line's excess is recovered. A recovery comes off the top of a claim: of
+        one with its own date if there is any, and otherwise of one in its row."""
+        left, unplaced, unclear = above, amounts < 0, np.zeros(len(amounts), bool)
+        for keys in [[target]] if days is None else [[target, days], [target]]:
+            group = distinct(keys, len(amounts))[0]
+            claims = np.bincount(group, amounts > 0)[group]
+            placed = unplaced & (claims > 0)
+            back, over = (np.bincount(group, v)[group] for v in (-amounts * placed, left))
+            share = np.divide(left, over, out=np.zeros(len(left)), where=over > 0)
+            left = left - np.minimum(back, over) * share
+            unclear |= placed & (claims > 1) & (over > 0)
+            unplaced &= ~placed
+        if unclear.any():
+            warn(
+                f"Recoveries could belong to a claim above the cap or to another: "
+                f"{self.describe(unclear)}. They are taken off the excess first. Name each "
+                "claim's number as claim_id= (--claim-id) to settle it.",
+                DataWarning,
+            )
+        return above - left
+
+
+def _sums(group: np.ndarray, amounts: np.ndarray, groups: int) -> np.ndarray:
+    """Amounts that cancel must come to nil, not to a rounding error of either sign."""
+    totals = np.bincount(group, amounts, groups).astype(float)
+    totals[np.abs(totals) < _CANCELLED * np.bincount(group, np.abs(amounts), groups)] = 0
+    return totals

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks
-from bayescred.data.grouping import label_codes
+from bayescred.data.days import as_dates, read_days
+from bayescred.data.joining.claim_periods import period_codes
 from bayescred.data.joining.covers import Covers, read_covers
-from bayescred.data.joining.days import Periods, as_dates, read_days
-from bayescred.data.joining.keys import NO_MATCH, combined, key_codes, places
+from bayescred.data.joining.keys import NO_MATCH, combined, key_codes
+from bayescred.data.joining.periods import Periods
 from bayescred.errors import DataError
 
 
@@ -21,6 +22,8 @@ class Rules:
     period: str | None
     date: str | None
     periods: Periods
+    period_format: str | None
+    since: int | None
     valuation: int | None
     end_inclusive: bool | None
     overlaps: str | None
@@ -34,13 +37,23 @@ class Match:
     share: np.ndarray | None  # of its policy row's days of cover
     target: np.ndarray  # for each claim, its row in the joined table
     late: np.ndarray  # the claims that fall after the valuation date
+    days: np.ndarray | None = None  # the claims' dates, if they decided the match
+    earned: Covers | None = None  # before they were cut at period ends
 
 
 def match_keys(policies: pd.DataFrame, claims: pd.DataFrame, rules: Rules) -> Match:
     """For policies that have no dates of cover."""
     codes = key_codes(policies, claims, rules.keys, rules.dayfirst)
-    if rules.period:
-        codes = combined(codes, _period_codes(policies, claims, rules.period, rules))
+    days = None
+    if period := rules.period:
+        checks.require(policies, period, "period")
+        if rules.date and period not in claims:
+            days = _claim_days(claims, rules.date, rules)
+            periods = period_codes(policies, period, days, rules.periods, rules.period_format)
+        else:
+            checks.require(claims, period, "period of the claims; or name their date=")
+            periods = key_codes(policies, claims, {period: period}, rules.dayfirst)
+        codes = combined(codes, periods)
     elif rules.date:
         raise DataError(
             "date= matches a claim to a cover or to a period. Name start= and end=, or period=."
@@ -52,7 +65,8 @@ def match_keys(policies: pd.DataFrame, claims: pd.DataFrame, rules: Rules) -> Ma
     source = np.arange(len(key))
     if rules.overlaps == "latest":
         source = source[~pd.Index(key).duplicated(keep="last")]
-    return Match(source, {}, None, _last_with(key[source], claim_key), np.zeros(len(claims), bool))
+    target = _last_with(key[source], claim_key)
+    return Match(source, {}, None, target, np.zeros(len(claims), bool), days)
 
 
 def match_covers(
@@ -64,6 +78,10 @@ def match_covers(
         policies, key, dates, rules.valuation, rules.end_inclusive, rules.dayfirst
     )
     spells = _earned(policies, covers, dates[0], rules)
+    if rules.since is not None:  # only now, since overlaps go by the true starts
+        spells = spells.reaching(rules.since)
+        spells = replace(spells, start=np.maximum(spells.start, rules.since))
+    earned = spells
     columns: dict[str, np.ndarray | pd.Index] = {}
     if rules.period and rules.period not in policies:
         spells = spells.cut(rules.periods)
@@ -74,16 +92,17 @@ def match_covers(
     days = (covers.stop - covers.start)[spells.row]
     share = np.divide(spells.stop - spells.start, days, out=np.ones(len(days)), where=days > 0)
 
+    day = None
     if rules.date:
         day = _claim_days(claims, rules.date, rules)
         # Such covers often expire at noon, so the last date can still have a claim.
         grace = not inclusive and rules.end_inclusive is None
-        target = _by_date(spells, key, claim_key, day, grace)
+        target = _by_date(spells, covers.start, claim_key, day, grace)
         late = day > (np.inf if rules.valuation is None else rules.valuation)
     else:
         target = _by_key(policies, claims, spells, claim_key, columns, rules)
         late = (claim_key != NO_MATCH) & ~np.isin(claim_key, spells.key)
-    return Match(spells.row, columns, share, target, late)
+    return Match(spells.row, columns, share, target, late, day, earned)
 
 
 def _earned(policies: pd.DataFrame, covers: Covers, start: str, rules: Rules) -> Covers:
@@ -93,6 +112,10 @@ def _earned(policies: pd.DataFrame, covers: Covers, start: str, rules: Rules) ->
         covers = covers.take(covers.start <= rules.valuation)
         if not len(covers.row):
             raise DataError("Every cover starts after the valuation date. Check valuation=.")
+    if rules.since is not None:
+        covers = covers.reaching(rules.since)
+        if not len(covers.row):
+            raise DataError("Every cover ends before the date given as since=. Check it.")
     ordered = covers.in_order()
     tangled = ordered.overlapping()
     if not tangled.any() or rules.overlaps == "keep":
@@ -112,12 +135,11 @@ def _earned(policies: pd.DataFrame, covers: Covers, start: str, rules: Rules) ->
 
 
 def _by_date(
-    spells: Covers, key: np.ndarray, claim_key: np.ndarray, day: np.ndarray, grace: bool
+    spells: Covers, starts: np.ndarray, claim_key: np.ndarray, day: np.ndarray, grace: bool
 ) -> np.ndarray:
     # Spells may still overlap, so number them and keep those on top. A spell that was cut starts
     # with its period, and would hide a later cover: choose the policy row first, then the piece.
-    opening = pd.Series(spells.start).groupby(spells.row).transform("min").to_numpy()
-    whole = replace(spells, start=opening)
+    whole = replace(spells, start=starts[spells.row])
     shown = (whole if spells.in_order().overlapping().any() else spells).uppermost()
     if grace:
         day = np.where(shown.holding(claim_key, day) == NO_MATCH, day - 1, day)
@@ -154,31 +176,6 @@ def _claim_days(claims: pd.DataFrame, date: str, rules: Rules) -> np.ndarray:
     days = read_days(claims, date, rules.dayfirst)
     checks.refuse(claims, np.isnan(days), date, "missing dates", "Fill them or remove the claims.")
     return days.astype(np.int64)
-
-
-def _period_codes(
-    policies: pd.DataFrame, claims: pd.DataFrame, period: str, rules: Rules
-) -> tuple[np.ndarray, np.ndarray]:
-    checks.require(policies, period, "period")
-    if period in claims or not rules.date:
-        checks.require(claims, period, "period of the claims; or name their date=")
-        return key_codes(policies, claims, {period: period}, rules.dayfirst)
-    checks.complete(policies, period)
-    codes, known = label_codes(policies[period])
-    days = _claim_days(claims, rules.date, rules)
-    if isinstance(known, pd.PeriodIndex):
-        return codes, places(pd.DatetimeIndex(as_dates(days)).to_period(known.freq), known)
-    numbers = rules.periods.number(days)
-    if known.astype("str").str.fullmatch(r"(19|2\d)\d\d(\.0)?").all():
-        return codes, places(pd.Index(numbers + 1970), known)
-    found = places(rules.periods.labels(numbers), known)
-    if len(found) and (found == NO_MATCH).all():
-        raise DataError(
-            f"The dates in {rules.date!r} do not show which of the periods "
-            f"{checks.listed(known, 3)} a claim falls in. Name start= and end=, give the claims a "
-            f"column {period!r} or, for years such as 2023/24, give period_start='04-01'."
-        )
-    return codes, found
 
 
 def _last_with(key: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -1,33 +1,37 @@
 """The rows of the period after a book's last: one for each risk, or the book in force."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from bayescred.data import checks
+from bayescred.data.days import read_days
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct, starts
 from bayescred.data.labels import match_labels
 from bayescred.data.rows import Rows
-from bayescred.errors import DataWarning, warn
+from bayescred.errors import DataError, DataWarning, warn
 
 # Below these shares of the period before, the last period looks unfinished. Weights are often
 # claim counts, which swing more than exposure does.
 _FULL_EXPOSURE, _FULL_WEIGHT, _FULL_RISKS = 0.8, 0.6, 0.5
+_END = re.compile(r"(?i)((cover|policy|date|valid)[ _]?)?(end|to|expiry|expiration)([ _]?date)?")
 
 
 def next_period(experience: Experience) -> tuple[pd.DataFrame, np.ndarray]:
     """Each risk at its latest rating factors and weight, in the next period, with unit exposure;
     and the places of those risks in the book."""
     rows = experience.rows
-    last = _in_order(
-        rows.take(rows.time == rows.time[starts(rows.risk, rows.risks)[1:] - 1][rows.risk])
-    )
+    latest = rows.time == rows.time[starts(rows.risk, rows.risks)[1:] - 1][rows.risk]
+    last = _in_order(experience, rows.take(latest))
     # A risk with only empty rows keeps one of them; any other, its latest informative row.
     position = np.zeros(rows.risks, dtype=int)
     position[experience.row_risk] = np.arange(len(experience.row_risk))
     position[last.risk] = last.source
     frame = _renewed(experience, position, np.arange(rows.risks))
     warn_of_stale_factors(experience)
+    _warn_of_later_rows(experience, last, position)
     kept = np.flatnonzero(_priceable(experience, frame))
     return frame.iloc[kept], kept
 
@@ -35,15 +39,42 @@ def next_period(experience: Experience) -> tuple[pd.DataFrame, np.ndarray]:
 def next_row(experience: Experience, place: int) -> pd.DataFrame:
     """One row of `next_period`, for a risk that has informative rows."""
     own = experience.rows.take(experience.rows.risk == place)
-    last = _in_order(own.take(own.time == own.time[-1]))
+    last = _in_order(experience, own.take(own.time == own.time[-1]))
     return _renewed(experience, last.source[-1:], np.array([place]))
 
 
-def _in_order(rows: Rows) -> Rows:
+def _in_order(experience: Experience, rows: Rows) -> Rows:
     """The row that stands for a risk comes last."""
-    return rows.take(
-        np.lexsort((*rows.level.T, rows.manual_rate, rows.cell, rows.pattern, rows.volume))
-    )
+    ends = experience.book.ends(experience.book.frame)[rows.source]
+    ties = (*rows.level.T, rows.manual_rate, rows.cell, rows.pattern)
+    return rows.take(np.lexsort((*ties, rows.volume, ends)))
+
+
+def _warn_of_later_rows(experience: Experience, last: Rows, position: np.ndarray) -> None:
+    """The table may have dates of cover that the book was not told of."""
+    book, frame = experience.book, experience.book.frame
+    if book.cover_end or not experience.calendar or (position[last.risk] == last.source).all():
+        return
+    named = (c for c in frame.columns if _END.fullmatch(str(c)) and c != book.period)
+    if (end := next(named, None)) is None:
+        return
+    try:
+        days = read_days(frame, end, None)
+    except DataError:
+        return
+    chosen = position[last.risk]
+    later = days[last.source] > days[chosen]
+    for name in [*book.formula.variables, *experience.pooling_columns]:
+        values = pd.factorize(frame[name])[0]
+        if (stale := later & (values[last.source] != values[chosen])).any():
+            warn(
+                f"Column {name!r} changes within a risk's last period, and next period's premium "
+                f"uses the row with the most exposure, not the later ones "
+                f"{checks.where_at(frame, last.source[stale])}. To use the row that ends last, "
+                f"build the Portfolio with cover_end={end!r} (--cover-end).",
+                DataWarning,
+            )
+            return
 
 
 def _renewed(experience: Experience, position: np.ndarray, risk: np.ndarray) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
+from bayescred.data.groups import warn_of_new_levels
 from bayescred.data.labels import check_against, match_labels, risk_codes
 from bayescred.data.rows import Rows, Table, recoded
 from bayescred.errors import DataError, DataWarning, warn
@@ -35,6 +36,8 @@ class History:
             design, pattern = experience.design.encode(informative)
             rows = replace(rows, design=design, pattern=pattern)
         self._rows = rows
+        known = self._known[rows.risk] >= 0
+        warn_of_new_levels(experience.groups, experience.rows, frame, rows, known)
         self._kept, self._dropped = self._beside_the_book()
         self._warn_of_empty_rows()
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayescred.data import checks, exposure
 from bayescred.data.experience import Experience
+from bayescred.data.groups import warn_of_new_levels
 from bayescred.data.labels import check_against, match_labels, risk_codes, warn_of_strangers
 from bayescred.data.renewals.coming import last_period, next_period, next_row
 from bayescred.data.renewals.history import History
@@ -104,6 +105,8 @@ def _quote(
             warn_of_strangers(book.risk, labels, (known >= 0) | amended, experience.labels)
     rows = replace(rows, design=design, pattern=pattern, cell=cell[: len(frame)], step=step)
     rows = replace(rows, level=experience.level_codes(frame))
+    if places is None:
+        warn_of_new_levels(experience.groups, experience.rows, frame, rows, known[risk] >= 0)
     return Quote(rows, past, experience.with_known_cells(frame), known, amended)
 
 
