@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -69,7 +70,8 @@ def _beside(args: Namespace, name: str) -> _File:
 
 
 def _read(args: Namespace, file: _File, **wanted: Sequence[str | None]) -> pd.DataFrame:
-    options = {name: getattr(args, name) for name in _READING} | {"sheet": file.sheet}
+    options = {name: getattr(args, name) for name in _READING}
+    options["sheet"] = file.sheet
     names: dict[str, Any] = {
         key: list(dict.fromkeys(filter(None, value))) for key, value in wanted.items()
     }
@@ -215,9 +217,9 @@ def _rows_like(args: Namespace, file: _File, result: Result, past: bool) -> pd.D
     text = list(spelt)
     if fitted.period and fitted.frame[fitted.period].dtype == "str":
         text.append(fitted.period)  # on its own, the fiscal year 2011/12 would read as December
-    wanted = {"columns": columns, "optional": optional, "text": text}
+    read_as = partial(_read, args, file, columns=columns, optional=optional, text=text)
     try:
-        read = _read(args, file, numbers=numbers, **wanted)
+        read = read_as(numbers=numbers)
     except DataError:
         # The fit's policies and groups are numbered, but new ones need not be. Labels match
         # across types.
@@ -226,7 +228,7 @@ def _rows_like(args: Namespace, file: _File, result: Result, past: bool) -> pd.D
         if not codes:
             raise
         numbers = [c for c in numbers if c not in codes]
-        read = _read(args, file, numbers=numbers, codes=codes, **wanted)
+        read = read_as(numbers=numbers, codes=codes)
     frame = read.copy(deep=False)
     for column in (c for c in spelt if not pd.api.types.is_string_dtype(kinds[c])):
         known = {str(value).lower(): value for value in kinds[column]}

@@ -11,6 +11,7 @@ from bayescred.data import checks, wide
 from bayescred.data.book import ROLES, Book
 from bayescred.data.experience import Experience
 from bayescred.data.exposure import YEARS_IN
+from bayescred.data.periods.notation import dates_itself
 from bayescred.data.rows import Table
 from bayescred.errors import DataError
 
@@ -117,6 +118,8 @@ class Portfolio:
     def _hold(self, book: Book) -> None:
         if not book.period and (unused := [o for o in book.options if o.startswith("period_")]):
             raise DataError(f"{unused[0]}= says how to read the periods, so name period= too.")
+        if book.period and not book.formula.from_file and dates_itself(book.frame[book.period]):
+            book.frame[book.period] = book.frame[book.period].cat.as_unordered()
         book.portfolio = self
         vars(self).update(
             book.roles, formula=book.formula.text, response=book.response, _book=book, _views={}

@@ -34,6 +34,10 @@ class RatingColumns:
         self.levels: dict[str, pd.Index] = {}
         self.numbered: set[str] = set()  # levels that are numbers, which may be a slope as well
         self._flags: set[str] = set()
+        self._ordered: set[str] = set()
+        # Arithmetic on a categorical of numbers means the numbers.
+        inside = set(self.names) - self._bare - self._wrapped
+        self._computed = set() if ".cat" in formula.text else inside
         # Only a saved table can have these, and other rows must fall in its bands and levels.
         self._in_32_bits = {n for n in self.names if frame[n].dtype in (np.float32, "Float32")}
         for name in self.names:
@@ -42,6 +46,11 @@ class RatingColumns:
     def _learn(self, frame: pd.DataFrame, name: str) -> None:
         checks.complete(frame, name)
         values = frame[name].infer_objects()
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            if name in self._computed and values.cat.categories.dtype.kind in "if":
+                values = values.astype(float)
+            elif values.cat.ordered:
+                self._ordered.add(name)
         kind = pd.api.types.infer_dtype(values)
         if kind == "boolean":
             self._flags.add(name)
@@ -123,7 +132,7 @@ class RatingColumns:
             )
         if name in self.numbered:
             return levels.to_numpy()[codes]
-        return pd.Categorical.from_codes(codes, levels)
+        return pd.Categorical.from_codes(codes, levels, ordered=name in self._ordered)
 
 
 def _is_code(name: str, values: pd.Series) -> bool:

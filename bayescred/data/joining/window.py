@@ -30,8 +30,8 @@ def warn_of_window(policies: pd.DataFrame, start: str, spells: Covers, days: np.
         return False
     earned = _earned_before(spells, days)
     before, after = earned[0], 1 - _earned_before(spells, days[-1:] + 1)[0]
-    # A seasonal peril has gaps as long between its seasons.
-    usual = max(np.diff(earned).max(), _MATERIAL, 1 - _CHANCE ** (1 / len(days)))
+    # A seasonal peril, or claims dated by their month, leave gaps about as long in between.
+    usual = max(2 * np.diff(earned).max(), _MATERIAL, 1 - _CHANCE ** (1 / len(days)))
     faults = []
     if before > usual:
         faults.append(

@@ -319,6 +319,21 @@ def _of_text(value: object) -> list[Notation]:
     return found
 
 
+def dates_itself(values: pd.Series) -> bool:
+    """Whether ordered levels, such as 2019/20 and 2021/22, say more than their order does."""
+    if not (isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered):
+        return False
+    levels = values.cat.remove_unused_categories().cat.categories
+    if not (len(levels) and pd.api.types.is_string_dtype(levels)):
+        return False
+    numbers = all((_whole(level) or 0) >= FIRST_YEAR for level in levels)
+    for notation in [Notation()] if numbers else [*_of_text(levels[0]), Dates()]:
+        ticks = np.array([notation.tick(level) for level in levels], dtype=float)
+        if not np.isnan(ticks).any() and (np.diff(ticks) > 0).all():
+            return True
+    return False
+
+
 def notation_of(frame: pd.DataFrame, column: str) -> Notation:
     """How a book's period column is written."""
     checks.complete(frame, column)

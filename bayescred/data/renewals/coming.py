@@ -31,7 +31,7 @@ def next_period(experience: Experience) -> tuple[pd.DataFrame, np.ndarray]:
     position[last.risk] = last.source
     frame = _renewed(experience, position, np.arange(rows.risks))
     warn_of_stale_factors(experience)
-    _warn_of_later_rows(experience, last, position)
+    _warn_of_later_rows(experience, position)
     kept = np.flatnonzero(_priceable(experience, frame))
     return frame.iloc[kept], kept
 
@@ -50,23 +50,27 @@ def _in_order(experience: Experience, rows: Rows) -> Rows:
     return rows.take(np.lexsort((*ties, rows.volume, ends)))
 
 
-def _warn_of_later_rows(experience: Experience, last: Rows, position: np.ndarray) -> None:
+def _warn_of_later_rows(experience: Experience, position: np.ndarray) -> None:
     """The table may have dates of cover that the book was not told of."""
     book, frame = experience.book, experience.book.frame
-    if book.cover_end or not experience.calendar or (position[last.risk] == last.source).all():
-        return
     named = (c for c in frame.columns if _END.fullmatch(str(c)) and c != book.period)
-    if (end := next(named, None)) is None:
+    if book.cover_end or not experience.calendar or (end := next(named, None)) is None:
+        return
+    rows, time = experience.unmerged, np.zeros(len(frame), np.int64)
+    time[rows.source] = rows.time
+    last = rows.take(rows.time == time[position[rows.risk]])
+    if (position[last.risk] == last.source).all():
         return
     try:
-        days = read_days(frame, end, None)
+        days = np.nan_to_num(read_days(frame, end, None), nan=np.inf)[last.source]
     except DataError:
         return
-    chosen = position[last.risk]
-    later = days[last.source] > days[chosen]
     for name in [*book.formula.variables, *experience.pooling_columns]:
         values = pd.factorize(frame[name])[0]
-        if (stale := later & (values[last.source] != values[chosen])).any():
+        as_chosen = values[last.source] == values[position[last.risk]]
+        until = np.full(rows.risks, -np.inf)
+        np.maximum.at(until, last.risk[as_chosen], days[as_chosen])
+        if (stale := days > until[last.risk]).any():
             warn(
                 f"Column {name!r} changes within a risk's last period, and next period's premium "
                 f"uses the row with the most exposure, not the later ones "
