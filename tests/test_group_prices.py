@@ -30,9 +30,10 @@ def test_unseen_levels_take_the_mean_or_their_regions_effect(result):
 
 def test_risks_in_one_unseen_level_share_its_effect_in_a_total(result):
     new = DATA[DATA.t == 1].assign(x=0.0, e=1.0)
-    together, apart = (
-        result.total_claims(new.assign(broker=broker), seed=0) for broker in (99, 99 + new.risk)
-    )
+    with pytest.warns(bc.DataWarning, match="match no level"):
+        together, apart = (
+            result.total_claims(new.assign(broker=broker), seed=0) for broker in (99, 99 + new.risk)
+        )
     sigma = result.params["group_sigma"]["broker"]
     assert together.mean == pytest.approx(apart.mean, rel=0.03)
     extra = (together.sd**2 - apart.sd**2) / apart.mean**2
