@@ -35,8 +35,8 @@ class LatentFitted(Fitted):
         new = quote.new.take(rows).compact()
         return self.rater.means_given(picks.structures, new, effects, picks.shared_seed)
 
-    def price(self, quote: Quote, prob: float = 0.9) -> Prices:
-        prices, sampled = super().price(quote, prob), self._sampled_rows(quote)
+    def price_means(self, quote: Quote, prob: float = 0.9) -> Prices:
+        prices, sampled = super().price_means(quote, prob), self._sampled_rows(quote)
         every_draw = Picks(np.arange(len(self.structures)), self.structures, 0)
         for block in slices(len(sampled), _BLOCK_CELLS // len(self.structures)):
             rows = sampled[block]

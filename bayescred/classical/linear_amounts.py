@@ -13,6 +13,7 @@ from bayescred.likelihoods.amounts.moments import AmountMomentRater, lognormal_p
 from bayescred.likelihoods.base import Rater, saved
 from bayescred.likelihoods.moments import Moments
 from bayescred.likelihoods.parameters import Layout
+from bayescred.likelihoods.scatter import Scatter
 
 
 @saved
@@ -30,6 +31,12 @@ class LinearTweedieRater(AmountMomentRater):
 
     def noise(self, structure: np.ndarray) -> float:
         return float(self._model.family.dispersion(self.read(structure)))
+
+    def scatter(self, structures: np.ndarray) -> Scatter | None:
+        return self._model.scatter(structures)
+
+    def widening(self, structures: np.ndarray) -> float:
+        return self._model.widening(structures)
 
     def moments(self, structure: np.ndarray, quote: Quote) -> Moments:
         refuse_impossible_history(quote, self.experience.book.response, zeros=True)

@@ -135,6 +135,11 @@ class ClassicalResult(Result):
         layout = self._rater.layout
         return tree(layout.named(structures), shape, layout.coords, layout.dims, origin)
 
+    def _interval(self, prob: float) -> tuple[np.ndarray, np.ndarray]:
+        """At the edge of a range all the draws lie to one side, so it reaches to the estimate."""
+        lower, upper = super()._interval(prob)
+        return np.fmin(lower, self._scalar_estimates), np.fmax(upper, self._scalar_estimates)
+
     @property
     def converged(self) -> bool:
         """False if an iteration stopped short; closed forms are always True."""

@@ -17,6 +17,7 @@ import pandas as pd
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote, Rows
 from bayescred.likelihoods.parameters import Draws, Layout
+from bayescred.likelihoods.scatter import Scatter
 from bayescred.numerics.cluster import Client
 from bayescred.numerics.sampling import representative
 
@@ -137,6 +138,26 @@ class Rater(ABC):
         self, structures: np.ndarray, means: np.ndarray, rows: Rows, rng: np.random.Generator
     ) -> np.ndarray:
         """Responses around true means: draws by rows."""
+
+    def scatter(self, structures: np.ndarray) -> Scatter | None:
+        """How widely the book's amounts scatter, for a method that can tell."""
+        return None
+
+    def widening(self, structures: np.ndarray) -> float:
+        """The variance of the book's rows around their true means, over the model's. It is 1
+        unless the method allows for the difference, in standard errors and in outcomes."""
+        return 1.0
+
+    def observe_wider(
+        self,
+        structures: np.ndarray,
+        means: np.ndarray,
+        rows: Rows,
+        rng: np.random.Generator,
+        widening: float,
+    ) -> np.ndarray:
+        """As `observe`, with that many times the variance."""
+        return self.observe(structures, means, rows, rng)
 
     @abstractmethod
     def log_density(self, structures: np.ndarray, quote: Quote, response: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ corrects, and `calendar_posterior` finishes the periods' part.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from bayescred.likelihoods.level_posterior import LevelPosterior
 from bayescred.likelihoods.levels import CELLS
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.parameters import STANDARD_DEVIATION
-from bayescred.numerics.matrices import orthonormaliser
+from bayescred.numerics.near_zero import NearZero
 from bayescred.numerics.optimise import Maximum, jacobian, maximise, through
 
 EFFECT_DRAWS = 1000  # of the levels' effects, which carry their uncertainty into the premiums
@@ -41,11 +42,11 @@ class Search:
         self.periods, self.free = predictor.periods, likelihood.free_parameters
         self.sets = [levels for levels in predictor.levels if levels is not self.periods]
         self.laplace = Laplace(likelihood, self.sets) if self.sets else None
-        self.basis = orthonormaliser(pooled.design, pooled.exposure)
+        self.basis = pooled.axes.known
         self.pilot = pilot_precision(self.periods) if self.periods else np.empty((0, 0))
         self.period_columns = self.periods.columns if self.periods else slice(0)
         starts = [
-            np.zeros(predictor.terms),
+            np.zeros(self.basis.shape[1]),
             np.array([parameter.start for parameter in self.free]),
             np.full(len(self.sets), _SIGMA_START),
             np.zeros(len(self.pilot)),
@@ -75,6 +76,13 @@ class Search:
         gradient[:, self.period_columns] -= pull
         penalty = (pull * structures[:, self.period_columns]).sum(axis=1) / 2
         return Evaluation(value - penalty, gradient)
+
+    @property
+    def roots(self) -> list[int]:
+        """The coordinates that are square roots of variances."""
+        family = enumerate(self.free, self.of_family.start)
+        own = [place for place, parameter in family if parameter.constraint.is_root]
+        return [*own, *np.r_[self.of_sigmas]]
 
     def maximum(self) -> Maximum:
         objective = through(self.to_structure, self.evaluate)
@@ -199,6 +207,51 @@ class _LevelDraws:
         return structures
 
 
+class _Sampling:
+    """The estimate's sampling distribution. It is found when first drawn from."""
+
+    def __init__(self, search: Search, best: Maximum, structures: np.ndarray) -> None:
+        self.search, self.best, self.structures = search, best, structures
+        self.axes = search.likelihood.pooled.axes
+        self.dimension = len(best.point) + self.axes.flat.shape[1]
+
+    @cached_property
+    def _near_zero(self) -> NearZero:
+        objective = through(self.search.to_structure, self.search.evaluate)
+        return NearZero(objective, self.best, self.search.roots)
+
+    def _beta_covariance(self, widening: float) -> np.ndarray:
+        """With the other parameters held, and the rows' variance times `widening`."""
+        search, own = self.search, self.search.of_beta
+        steps = _LAPLACE_STEP * np.eye(len(self.best.point))[own]
+        structures = search.to_structure(self.best.point + np.vstack([0 * steps[0], steps]))
+        found = search.evaluate(search.likelihood.with_wider_noise(structures, widening))
+        slopes = found.gradient[:, search.layout.columns["beta"]] @ search.basis
+        curvature = (slopes[0] - slopes[1:]) / _LAPLACE_STEP
+        return np.linalg.inv((curvature + curvature.T) / 2)
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        """Of the covariance, in which the coefficients allow for the book's own dispersion."""
+        own, covariance = self.search.of_beta, self.best.covariance
+        widening = self.search.likelihood.widening(self.structures)
+        if widening != 1 and own.stop:
+            wider = covariance.copy()
+            wider[own, own] += self._beta_covariance(widening) - self._beta_covariance(1)
+            if np.linalg.eigvalsh(wider)[0] > 0:
+                return np.linalg.cholesky(wider)
+        # Far from its maximum the likelihood may not be concave; a GLM's rule then serves.
+        root = np.linalg.cholesky(covariance)
+        root[own] *= np.sqrt(widening)
+        return root
+
+    def draw(self, normals: np.ndarray) -> np.ndarray:
+        known, unknown = np.hsplit(normals, [len(self.best.point)])
+        out = self.search.to_structure(self._near_zero.points(known @ self._root.T))
+        out[:, self.search.layout.columns["beta"]] += self.axes.unknown(unknown)
+        return out
+
+
 def estimate(likelihood: LogLinkBase) -> Estimate:
     search = Search(likelihood)
     best = search.maximum()
@@ -207,19 +260,18 @@ def estimate(likelihood: LogLinkBase) -> Estimate:
     [structure] = search.to_structure(best.point[None])
     structure[(snapped == 0) & (np.abs(structure) < _NEARLY_ZERO)] = 0
     levels = _LevelDraws(search, best, structure)
-    root = np.linalg.cholesky(best.covariance)
 
     def finished(structures: np.ndarray) -> np.ndarray:
         return likelihood.family.canonical(likelihood.read(levels.into(structures)))
-
-    def sampling(normals: np.ndarray) -> np.ndarray:
-        return finished(search.to_structure(best.point + normals @ root.T))
 
     count = EFFECT_DRAWS if likelihood.predictor.levels else 1
     structures = finished(np.tile(structure, (count, 1)))
     boundary = [note for column, note in search.zero_notes().items() if structures[0, column] == 0]
     loglik += levels.loglik_change
     cautions = search.vague_sigmas(best, structure)
-    return Estimate(
-        structures, loglik, sampling, len(best.point), best.converged, boundary, cautions
-    )
+    law = _Sampling(search, best, structures)
+
+    def sampling(normals: np.ndarray) -> np.ndarray:
+        return finished(law.draw(normals))
+
+    return Estimate(structures, loglik, sampling, law.dimension, best.converged, boundary, cautions)

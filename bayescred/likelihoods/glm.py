@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from bayescred.data.rows import Rows
-from bayescred.numerics.matrices import orthonormaliser
+from bayescred.numerics.matrices import orthonormaliser, triangular_factor
+
+_NO_CLAIMS = 1e-7  # expected; the GLM stops when a claimless level has about 1e-10
+_NO_MOVE = 1e-7
+_UNKNOWN = 50.0  # in a log rate
 
 
 def poisson_glm(design: np.ndarray, claims: np.ndarray, exposure: np.ndarray) -> np.ndarray:
@@ -34,6 +39,19 @@ def poisson_glm(design: np.ndarray, claims: np.ndarray, exposure: np.ndarray) ->
     return basis @ coefficients
 
 
+class Axes(NamedTuple):
+    """Directions in the coefficients, as columns."""
+
+    known: np.ndarray  # orthonormal over the book
+    # These move only claimless rows, by up to 1 in the log rate. The likelihood rises along them
+    # for ever, so a search leaves them where the GLM stopped.
+    flat: np.ndarray
+
+    def unknown(self, normals: np.ndarray) -> np.ndarray:
+        """Draws along the flat axes, so wide that an interval plainly says nothing."""
+        return _UNKNOWN * normals @ self.flat.T
+
+
 @dataclass(frozen=True)
 class Pooled:
     """Distinct design rows with their totals: all that a Poisson GLM needs."""
@@ -51,6 +69,31 @@ class Pooled:
     @cached_property
     def glm(self) -> np.ndarray:
         return poisson_glm(self.design, self.claims, self.exposure)
+
+    @cached_property
+    def claimless(self) -> np.ndarray:
+        """The design rows whose rate has its maximum likelihood at zero."""
+        expected = self.exposure * np.exp(self.design @ self.glm)
+        vanishing = (self.claims == 0) & (expected < _NO_CLAIMS)
+        if not vanishing.any():
+            return vanishing
+        moves = np.abs(self.design[vanishing] @ self._axes(vanishing).flat)
+        vanishing[vanishing] = moves.max(axis=1, initial=0) > _NO_MOVE
+        return vanishing
+
+    @cached_property
+    def axes(self) -> Axes:
+        return self._axes(self.claimless)
+
+    def _axes(self, vanishing: np.ndarray) -> Axes:
+        basis = orthonormaliser(self.design, self.exposure)
+        if not vanishing.any():
+            return Axes(basis, basis[:, :0])
+        weights = np.where(vanishing, 0, self.exposure / self.exposure.sum())
+        _, sizes, turn = np.linalg.svd(triangular_factor(self.design, weights) @ basis)
+        flat = basis @ turn[sizes < _NO_MOVE].T
+        longest = np.abs(self.design[vanishing] @ flat).max(axis=0)
+        return Axes(basis @ turn[sizes >= _NO_MOVE].T, flat / longest)
 
 
 def poisson_glm_on(rows: Rows) -> np.ndarray:

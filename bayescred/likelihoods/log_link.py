@@ -180,7 +180,8 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
             yield self
             return
         with ClusterSum(client, self._of_part, self.parts) as cluster:
-            yield self._variant(_cluster=cluster)
+            yield (variant := self._variant(_cluster=cluster))
+        vars(variant).update(_cluster=None)  # standard errors may evaluate it later
 
     def _variant(self, **changes: object) -> Self:
         """A copy that shares this one's caches, which `copy.copy` would leave behind."""

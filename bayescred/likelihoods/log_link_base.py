@@ -3,6 +3,8 @@
 from abc import abstractmethod
 from functools import cached_property
 
+import numpy as np
+
 from bayescred.likelihoods.base import Likelihood
 from bayescred.likelihoods.family import Family
 from bayescred.likelihoods.glm import Pooled
@@ -23,6 +25,11 @@ class LogLinkBase(Likelihood):
     def free_parameters(self) -> list[Parameter]:
         """The family's own."""
         return [parameter for parameter in self.family.stored if not parameter.unused]
+
+    def with_wider_noise(self, structures: np.ndarray, widening: float) -> np.ndarray:
+        """The structures under which rows have that many times their variance. A family whose
+        `widening` is always 1 has no need of it."""
+        return structures
 
     @property
     @abstractmethod

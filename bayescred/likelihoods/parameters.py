@@ -22,6 +22,7 @@ class Constraint:
     low: float
     high: float
     from_free: Callable[[np.ndarray], np.ndarray]
+    is_root: bool = False  # whether the free value is the square root of a variance
 
 
 # These are named, and not lambdas, so that a result can be pickled.
@@ -40,9 +41,9 @@ def _sine_between(low: float, high: float, free: np.ndarray) -> np.ndarray:
 REAL = Constraint(-np.inf, np.inf, np.positive)
 POSITIVE = Constraint(0, np.inf, np.exp)
 # Searched by its square root, a variance of zero is an ordinary interior maximum.
-VARIANCE = Constraint(0, np.inf, np.square)
-LOGNORMAL_VARIANCE = Constraint(0, np.inf, _variance_of_sigma)
-STANDARD_DEVIATION = Constraint(0, np.inf, _unsigned)
+VARIANCE = Constraint(0, np.inf, np.square, is_root=True)
+LOGNORMAL_VARIANCE = Constraint(0, np.inf, _variance_of_sigma, is_root=True)
+STANDARD_DEVIATION = Constraint(0, np.inf, _unsigned, is_root=True)
 
 
 def between(low: float, high: float) -> Constraint:

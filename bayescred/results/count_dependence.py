@@ -41,9 +41,9 @@ class CompoundMoments:
 
 
 class CountDependence:
-    def __init__(self, model: GammaLikelihood, columns: list[str]) -> None:
+    def __init__(self, model: GammaLikelihood, columns: list[str], widening: float) -> None:
         """`columns` are those of the formula that hold the claim count."""
-        self._model, self._columns = model, columns
+        self._model, self._columns, self._widening = model, columns, widening
         experience, rows = model.experience, model.experience.rows
         first = np.unique(rows.pattern, return_index=True)[1]
         picked = first[:: -(-len(first) // _PROBED_ROWS)]
@@ -85,7 +85,10 @@ class CountDependence:
         """`quote` holds the severity's rows, each at a count of one."""
         model, few = self._model, self._model.few(structures)
         counts, place = np.unique(law.count, return_inverse=True)
-        factors, dispersion = self._factors(few, counts), model.read(few).dispersion
+        factors, dispersion = (
+            self._factors(few, counts),
+            model.read(few).dispersion * self._widening,
+        )
         # The coefficients of C and of g are correlated, so each draw is weighted by its own C.
         mean_cost, square_cost = (model.true_mean_powers(few, quote, order) for order in (1, 2))
         square_cost[np.isinf(square_cost).any(axis=1)] = 1  # the caller knows it to be infinite

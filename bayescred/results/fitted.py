@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -52,7 +53,17 @@ class Fitted:
             )
         return renewals.quote(self.experience, new, history, weighted=weighted)
 
+    @cached_property
+    def widening(self) -> float:
+        """The factor on the model's variance of an outcome, for the book's own dispersion."""
+        return self.rater.widening(self.structures)
+
     def price(self, quote: Quote, prob: float = 0.9) -> Prices:
+        prices = self.price_means(quote, prob)
+        return replace(prices, process_var=prices.process_var * self.widening)
+
+    def price_means(self, quote: Quote, prob: float = 0.9) -> Prices:
+        """Prices whose `process_var` is the model's own, which spares a pass over the book."""
         checks.probability("prob", prob)
         prices = self.rater.price(self.structures, quote, prob)
         self.warn_if_negative(np.fmin(prices.premium, prices.lower))
@@ -81,7 +92,7 @@ class Fitted:
         # A row with no exposure costs nothing, but its risk still has a relativity.
         idle = quote.new.volume == 0
         busy = replace(quote.new, volume=quote.new.volume + idle)
-        prices = self.price(replace(quote, new=busy), prob)
+        prices = self.price_means(replace(quote, new=busy), prob)
         with np.errstate(divide="ignore", invalid="ignore"):
             columns = vars(prices) | {"relativity": prices.premium / prices.manual}
         table = pd.DataFrame({name: columns[name] for name in COLUMNS}, quote.frame.index)
@@ -125,7 +136,9 @@ class Fitted:
             part = quote.take(rows)
             values = self.draw_means(picks, part, rng)
             if observed:
-                values = self.rater.observe(picks.structures, values, part.new, rng)
+                values = self.rater.observe_wider(
+                    picks.structures, values, part.new, rng, self.widening
+                )
             yield rows, values
 
     def by_row(

@@ -131,6 +131,15 @@ class Result(Explaining, Rebalancing, FamilyTables, Displayed):
         picked = [draws[name][:, :, *at] for _, name, at in self._scalars]
         return np.array(picked) if picked else np.empty((0, 1, 2))
 
+    @property
+    def _scalar_estimates(self) -> np.ndarray:
+        return np.array([self._estimates[name][at] for _, name, at in self._scalars])
+
+    def _interval(self, prob: float) -> tuple[np.ndarray, np.ndarray]:
+        probs = [(1 - prob) / 2, (1 + prob) / 2]
+        lower, upper = np.quantile(self._scalar_draws, probs, axis=(1, 2))
+        return lower, upper
+
     def _summary_columns(self) -> dict[str, np.ndarray]:
         return {}
 
@@ -157,11 +166,11 @@ class Result(Explaining, Rebalancing, FamilyTables, Displayed):
         """
         checks.probability("prob", prob)
         draws = self._scalar_draws
-        lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=(1, 2))
+        lower, upper = self._interval(prob)
         is_wild = [self._is_wild(name) for _, name, _ in self._scalars]
         below, above = np.quantile(draws, _ONE_SD_ENDS, axis=(1, 2))
         columns = {
-            "estimate": [self._estimates[name][at] for _, name, at in self._scalars],
+            "estimate": self._scalar_estimates,
             self._SPREAD: np.where(is_wild, (above - below) / 2, draws.std(axis=(1, 2), ddof=1)),
             "lower": lower,
             "upper": upper,

@@ -115,7 +115,7 @@ class Severity:
                 )
             self._count_columns = count_columns(fitted, count_column)
             if self._count_columns:
-                self.dependence = CountDependence(gamma, self._count_columns)
+                self.dependence = CountDependence(gamma, self._count_columns, fitted.widening)
         self._history = self._usable(book, history)
         self.quote = self._quote_at(fitted, frame, np.ones(len(frame), np.int64))
         prices = fitted.price(self.quote)
@@ -186,7 +186,8 @@ class Severity:
         if self.dependence:
             means = means * self.dependence.at_counts(self.picked, wholes)
         if gamma := self._gamma:
-            dispersion = gamma.read(self.picked).dispersion[:, None]
+            assert self.fitted
+            dispersion = gamma.read(self.picked).dispersion[:, None] * self.fitted.widening
             return means * rng.gamma(counts / dispersion, dispersion)
         return means * (rng.gamma(counts / self._cv**2, self._cv**2) if self._cv else counts)
 

@@ -17,6 +17,7 @@ from bayescred.likelihoods.parameters import Draws
 
 class AmountFamily[H: AmountHistories](Family[H]):
     effect: str | None
+    stored_dispersion: str  # the parameter that the dispersion is proportional to
 
     @abstractmethod
     def power(self, draws: Draws) -> np.ndarray: ...
@@ -53,10 +54,15 @@ class AmountFamily[H: AmountHistories](Family[H]):
         return draw_effect(self.effect, spread, (len(draws), rows.risks), rng)[:, rows.risk]
 
     def observe(
-        self, draws: Draws, means: np.ndarray, rows: Rows, rng: np.random.Generator
+        self,
+        draws: Draws,
+        means: np.ndarray,
+        rows: Rows,
+        rng: np.random.Generator,
+        widening: float = 1.0,
     ) -> np.ndarray:
         dispersion = self.dispersion(draws)[:, None] / rows.volume
-        return draw_amounts(means, dispersion, self.power(draws)[:, None], rng)
+        return draw_amounts(means, dispersion, self.power(draws)[:, None], rng, widening)
 
     def noise(self, draws: Draws, mean: np.ndarray, second_moment: np.ndarray) -> np.ndarray:
         return self.dispersion(draws) * second_moment

@@ -25,7 +25,7 @@ _FLAT_BELOW = 1e-13  # a spread this small has a slope that rounding swamps
 # Two standard deviations allow a claim's coefficient of variation from 0.14 to 7.
 DISPERSION = Parameter(
     "dispersion",
-    "squared coefficient of variation of one claim",
+    "one over the shape of a claim's gamma law",
     constraint=POSITIVE,
     prior=Prior("LogNormal", (0.0, 2.0)),
 )
@@ -85,6 +85,8 @@ class _Posterior(NamedTuple):
 
 
 class GammaFamily(AmountFamily[GammaHistories]):
+    stored_dispersion = DISPERSION.name
+
     def __init__(self, effect: str | None) -> None:
         checks.choice("effect", effect, ["inverse_gamma", None])
         self.effect, self.has_effect = effect, effect is not None

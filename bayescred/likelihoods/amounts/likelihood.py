@@ -8,7 +8,7 @@ import numpy as np
 from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.renewals import own_quote
-from bayescred.data.rows import Quote
+from bayescred.data.rows import Quote, Rows
 from bayescred.errors import DataError
 from bayescred.likelihoods.amounts.family import AmountFamily
 from bayescred.likelihoods.amounts.gamma import GammaFamily
@@ -19,11 +19,13 @@ from bayescred.likelihoods.glm import Pooled
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.likelihoods.parts import Part
 from bayescred.likelihoods.predictor import Predictor
+from bayescred.likelihoods.scatter import Scatter, parameters_used
 from bayescred.numerics.threads import slices, spread
 
 _MOMENT_CELLS = 1_000_000  # draws times rows at once
 _NOISE_DRAWS = 64  # for the process variance, which hardly varies between draws
 _TOO_UNLIKELY = 1e-3  # a bound, and in-sample, so a sound book is flagged far less often
+_UNFITTED_VARIANCE = 0.5  # of the 2 that a normal square has; 0.45 for exponential claims
 _AT_LIMIT = 1e-4  # an estimate this near the end of its range has stopped there
 
 
@@ -82,6 +84,53 @@ class AmountLikelihood[F: AmountFamily](LogLinkLikelihood[F]):
     ) -> np.ndarray:
         self._check(quote)
         return super().draw_means(structures, quote, rng, seed)
+
+    def scatter(self, structures: np.ndarray) -> Scatter | None:
+        """Pearson's dispersion over the model's. Each row's squared error is averaged over the
+        posterior of its risk's effect. A row counts by its chance of a claim, since one claim on
+        a sliver of weight would swamp the rest; for a gamma, all count alike."""
+        rows, typical = self.experience.rows, structures.mean(axis=0, keepdims=True)
+        at, quote = self.read(typical[0]), own_quote(self.experience)
+        power, dispersion = float(self.family.power(at)), float(self.family.dispersion(at))
+        low, middle, high = (
+            self.true_mean_powers(typical, quote, order - power)[:, 0] for order in (0, 1, 2)
+        )
+        squares = (rows.response**2 * low - 2 * rows.response * middle + high) * rows.volume
+        patterns, pattern = self.predictor.encode(rows)
+        manual = np.exp(patterns.log_rates(typical))[0, pattern] * rows.manual_rate
+        information = self.family.information(manual, rows.volume, at)
+        chance = -np.expm1(-information / (2 - power)) if power < 2 else np.ones(len(rows))
+        # What is left of a square's variance once the mean and the dispersion have been fitted.
+        variance = _UNFITTED_VARIANCE + power * (power - 1) / np.maximum(information, 1e-300)
+        counted = chance * rows.copies
+        return Scatter.of(
+            found=counted @ squares / dispersion,
+            expected=counted.sum(),
+            variance=(counted * chance) @ variance,
+            rows=counted.sum(),
+            fitted=parameters_used(self.predictor, structures),
+        )
+
+    def widening(self, structures: np.ndarray) -> float:
+        if (found := self.scatter(structures)) is None:
+            return 1.0
+        # At the floor, every claim has the same size.
+        return max(found.widening, 2 - float(self.family.power(self.read(structures)).mean()))
+
+    def with_wider_noise(self, structures: np.ndarray, widening: float) -> np.ndarray:
+        out = structures.copy()
+        out[..., self.layout.columns[self.family.stored_dispersion]] *= widening
+        return out
+
+    def observe_wider(
+        self,
+        structures: np.ndarray,
+        means: np.ndarray,
+        rows: Rows,
+        rng: np.random.Generator,
+        widening: float,
+    ) -> np.ndarray:
+        return self.family.observe(self.read(structures), means, rows, rng, widening)
 
     def findings(self, structures: np.ndarray) -> list[str]:
         """Claims with a heavier tail than the noise has are mistaken for lasting differences."""

@@ -60,8 +60,18 @@ class AmountMomentRater(MomentRater):
     def observe(
         self, structures: np.ndarray, means: np.ndarray, rows: Rows, rng: np.random.Generator
     ) -> np.ndarray:
+        return self.observe_wider(structures, means, rows, rng, 1.0)
+
+    def observe_wider(
+        self,
+        structures: np.ndarray,
+        means: np.ndarray,
+        rows: Rows,
+        rng: np.random.Generator,
+        widening: float,
+    ) -> np.ndarray:
         dispersion = self.noise(structures[0]) / rows.volume
-        return draw_amounts(means, dispersion, self.power(structures[0]), rng)
+        return draw_amounts(means, dispersion, self.power(structures[0]), rng, widening)
 
     def log_density(self, structures: np.ndarray, quote: Quote, response: np.ndarray) -> np.ndarray:
         found, power = self.moments(structures[0], quote), self.power(structures[0])

@@ -84,6 +84,8 @@ class _Terms(NamedTuple):
 
 
 class TweedieFamily(AmountFamily[TweedieHistories]):
+    stored_dispersion = RELATIVE_DISPERSION.name
+
     def __init__(self, effect: str | None, power: float | None, units: Units) -> None:
         checks.choice("effect", effect, ["lognormal", None])
         self.effect, self.has_effect = effect, effect is not None

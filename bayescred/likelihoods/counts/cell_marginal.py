@@ -27,7 +27,7 @@ from bayescred.likelihoods.counts.histories import CountHistories
 from bayescred.likelihoods.counts.integrals import Variances
 from bayescred.likelihoods.family import EffectMoments
 from bayescred.likelihoods.log_link import LogLinkLikelihood
-from bayescred.numerics.matrices import orthonormaliser
+from bayescred.numerics.near_zero import NearZero
 from bayescred.numerics.optimise import maximise
 from bayescred.numerics.quadrature import MOST_LANES
 from bayescred.numerics.threads import slices, spread
@@ -192,8 +192,8 @@ class CellMarginal:
         if len(self.book) > _MOST_SEARCHED_EXACTLY:
             return self._estimate_of_large_book()
         pooled, layout = self.likelihood.pooled, self.likelihood.layout
-        basis = orthonormaliser(pooled.design, pooled.exposure)
-        terms, individual = len(basis), self.family.has_effect
+        basis = pooled.axes.known
+        terms, individual = basis.shape[1], self.family.has_effect
         names = list(_STARTS)[: 1 + individual]
         latest_mode = np.zeros(self.cells)  # each search for the cells' mode starts from the last
 
@@ -228,13 +228,17 @@ class CellMarginal:
         root = np.linalg.cholesky(best.covariance)
 
         def sampling(normals: np.ndarray) -> np.ndarray:
-            points = map(unpack, best.point + normals @ root.T)
-            return np.array(
+            known, unknown = np.hsplit(normals, [len(chosen)])
+            near_zero = NearZero(objective, best, range(terms, len(chosen)))
+            out = np.array(
                 [
-                    layout.join(**own._asdict(), log_cell_effect=effects[draw % _DRAWS])
-                    for draw, own in enumerate(points)
+                    layout.join(**unpack(own)._asdict(), log_cell_effect=effects[draw % _DRAWS])
+                    for draw, own in enumerate(near_zero.points(known @ root.T))
                 ]
             )
+            out[:, layout.columns["beta"]] += pooled.axes.unknown(unknown)
+            return out
 
         structures = layout.join(_DRAWS, **point._asdict(), log_cell_effect=effects)
-        return Estimate(structures, found.loglik, sampling, len(chosen), best.converged, boundary)
+        dimension = len(chosen) + pooled.axes.flat.shape[1]
+        return Estimate(structures, found.loglik, sampling, dimension, best.converged, boundary)

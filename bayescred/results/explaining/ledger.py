@@ -59,7 +59,7 @@ def mean_prices(fitted: Fitted, quote: Quote) -> Prices:
         return fitted.rater.price(fitted.structures, quote, NO_INTERVAL)
     with warnings.catch_warnings():  # of an interval that reaches below zero
         warnings.simplefilter("ignore", ApproximationWarning)
-        return fitted.price(quote)
+        return fitted.price_means(quote)
 
 
 def period_labels(experience: Experience, steps: np.ndarray) -> pd.Index:
@@ -131,7 +131,8 @@ class Ledger:
         table = pd.DataFrame({"exposure": np.bincount(band, rows.volume * rows.copies)}, index)
         for name, values in by_row.items():
             table[name] = np.bincount(band, values * amount * rows.copies)
-        by_noise = _finite_or(prices.process_var, (rows.response - prices.premium) ** 2)
+        process_var = prices.process_var * self.fitted.widening
+        by_noise = _finite_or(process_var, (rows.response - prices.premium) ** 2)
         noise = np.bincount(band, by_noise * amount**2 * rows.copies)
         return table.assign(
             actual_over_manual=table["actual"] / table["manual"],
@@ -154,7 +155,7 @@ class Ledger:
         rows, blind = self._quote.new, self._priced_blind
         amount = amounts(self.experience, rows)
         stay, first = distinct([rows.risk, band], len(rows))
-        variance = np.bincount(stay, blind.process_var * amount**2)
+        variance = np.bincount(stay, blind.process_var * self.fitted.widening * amount**2)
         if self.fitted.rater.credits_risks:
             variance += np.bincount(stay, blind.premium_sd * amount) ** 2
         happened = np.bincount(stay, (rows.response - blind.manual) * amount) ** 2

@@ -57,7 +57,7 @@ def _chance_gaps(ledger: Ledger) -> np.ndarray:
         means = rater.means_given(typical, sample, effects, 0)
     else:
         means = rater.draw_means(structures, as_strangers(experience, sample, frame), rng, 0)
-    drawn = rater.observe(structures, means, sample, rng)
+    drawn = rater.observe_wider(structures, means, sample, rng, ledger.fitted.widening)
     return (drawn - manual_premiums(rater, typical, sample, frame)) @ scale
 
 
