@@ -87,6 +87,7 @@ class Search:
     def maximum(self) -> Maximum:
         objective = through(self.to_structure, self.evaluate)
         if self.laplace:
+            self.laplace.rank_levels(self.to_structure(self.start[None])[0])
             return maximise(objective, self.start, tolerance=_LAPLACE_TOLERANCE, step=_LAPLACE_STEP)
         return maximise(objective, self.start)
 

@@ -28,6 +28,7 @@ _MODE_TOLERANCE = 1e-10  # of Newton's decrement, in squared standard deviations
 _FAR = 1.0  # a larger decrement means that P is worth finding again
 _ROUGH, _FINE = 1e-4, 1e-10  # what conjugate gradients leave of the squared residual
 _NUDGE = 1e-5  # in a log effect, to measure the curvature of f along a direction
+_TIE_DIGITS = 7
 _LONGEST_STEP = 1.5  # in a log effect
 
 
@@ -71,6 +72,16 @@ class Laplace:
         self.information = LevelInformation(self.part.histories, level, counts, has_effect)
         self._latest: Integral | None = None  # each search starts from the last
         self._latest_mode = np.zeros(len(self.columns))
+        self._first_row = np.full(len(self.columns), level.shape[1])
+        np.minimum.at(self._first_row, level, np.arange(level.shape[1]))
+        self.rank = np.arange(len(self.columns))
+
+    def rank_levels(self, structure: np.ndarray) -> None:
+        """Order the levels by their modes at `structure`. Seeded draws follow this order, so they
+        do not depend on the levels' labels or on the order of the terms."""
+        if self.integral(structure):
+            order = np.lexsort((self._first_row, self._latest_mode.round(_TIE_DIGITS)))
+            self.rank = np.argsort(order)
 
     def with_effects(self, structure: np.ndarray, z: np.ndarray) -> np.ndarray:
         """For one structure and z, or a row of each for every draw."""
@@ -109,7 +120,7 @@ class Laplace:
         values = information.values(self._weights(self._means(whole), whole))
         scaled = values * sigma[information.i] * sigma[information.j]
         matrix = information.matrix(scaled + (information.i == information.j))
-        return ArrowMatrix(matrix, information.diagonal_block)
+        return ArrowMatrix(matrix, information.diagonal_block, self.rank)
 
     def _solve(
         self,

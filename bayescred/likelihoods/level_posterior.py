@@ -11,6 +11,7 @@ Fisher's identity.
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from bayescred.likelihoods.laplace import Integral, Laplace
@@ -31,11 +32,20 @@ class LevelPosterior:
         self.sigma = structure[laplace.sigma_columns]
         self.mean, self.stretch = integral.mean, np.ones(len(self.sigma))
         self._slopes: np.ndarray | None = None  # their mean, in the structure
-        # Orthogonal patterns of signs cancel most of what one level does to another's slope.
-        signs = linalg.hadamard(_PROBES)[:, np.arange(len(self.sigma)) % _PROBES]
-        signs = signs * np.random.default_rng(1).choice([-1.0, 1.0], len(self.sigma))
+        signs = self._signs()
         for _ in range(_ROUNDS):
             self._match(structure, signs)
+
+    def _signs(self) -> np.ndarray:
+        """Probes by levels. Orthogonal patterns cancel what one level does to another's slope.
+        Levels of different groups act on each other most, so they never share a pattern."""
+        rank = self._laplace.rank
+        in_order = self._laplace.sigma_columns[np.argsort(rank)]
+        group, names = pd.factorize(in_order)
+        patterns_each = max(_PROBES // len(names), 1)
+        pattern = (group * patterns_each + np.arange(len(rank)) % patterns_each) % _PROBES
+        flips = np.random.default_rng(1).choice([-1.0, 1.0], len(rank))
+        return (linalg.hadamard(_PROBES)[:, pattern] * flips)[:, rank]
 
     @np.errstate(all="ignore")
     def _match(self, structure: np.ndarray, signs: np.ndarray) -> None:
@@ -56,6 +66,7 @@ class LevelPosterior:
     def _departures(self, count: int) -> np.ndarray:
         """Draws of z less its mean, with the sampling error taken out of each level's variance."""
         normals = np.random.default_rng(0).standard_normal((count, len(self.mean)))
+        normals = normals[:, self._laplace.rank]
         every, precision = np.arange(len(self.mean)), self.precision
         sampled = (precision.coloured(normals) ** 2).mean(axis=0)
         exact = precision.inverse_at(every, every)

@@ -13,11 +13,14 @@ from scipy import linalg, sparse
 
 
 class ArrowMatrix:
-    def __init__(self, matrix: sparse.csr_array, shaft: np.ndarray) -> None:
-        """`shaft` marks the rows of D."""
+    def __init__(self, matrix: sparse.csr_array, shaft: np.ndarray, rank: np.ndarray | None = None) -> None:
+        """`shaft` marks the rows of D. The others are eliminated in the order of their `rank`."""
         self._shaft, self._head = np.flatnonzero(shaft), np.flatnonzero(~shaft)
+        if rank is not None:
+            self._head = self._head[np.argsort(rank[self._head])]
         self._in_shaft = shaft
-        self._place = np.where(shaft, np.cumsum(shaft), np.cumsum(~shaft)) - 1
+        self._place = np.cumsum(shaft) - 1
+        self._place[self._head] = np.arange(len(self._head))
         self._diagonal = matrix.diagonal()[self._shaft]
         self._gain = sparse.csr_array((len(self._shaft), 0))
         self._root = np.empty((0, 0))  # lower-triangular, of S
