@@ -8,8 +8,8 @@ import preliz as pz
 from scipy import special, stats
 
 import bayescred as bc
+from bayescred.results.audit.periods import period_test
 from bayescred.results.core import fitted_of
-from bayescred.results.period_totals import period_test
 from benchmarks.common import quick_fit, study
 
 # The default priors are centred on the data, and calibration needs ones that are fixed beforehand.

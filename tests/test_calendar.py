@@ -7,8 +7,8 @@ from scipy import special, stats
 from support import COUNTS, assert_same_posterior, eb, fit, ignoring, panel
 
 import bayescred as bc
+from bayescred.results.audit.periods import period_test
 from bayescred.results.core import fitted_of
-from bayescred.results.period_totals import period_test
 
 
 def shocked(levels, risks=400, seed=0):

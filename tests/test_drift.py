@@ -10,8 +10,8 @@ from test_quadrature import assert_gradient
 
 import bayescred as bc
 from bayescred.cli import main
+from bayescred.results.audit.periods import period_test
 from bayescred.results.core import fitted_of
-from bayescred.results.period_totals import period_test
 
 BETA = [0.5, 0.3]
 

@@ -20,6 +20,7 @@ from bayescred.data import checks
 from bayescred.errors import ConvergenceWarning, warn
 from bayescred.models.model import with_book
 from bayescred.numerics.cluster import Client
+from bayescred.results.audit.premiums import warn_if_unusable
 from bayescred.results.core import fitted_of
 from bayescred.results.facts import Facts
 
@@ -113,6 +114,7 @@ def fit(
     )
     fitted_of(found).facts.seconds = time.perf_counter() - began
     _warn_unless_converged(found, chains)
+    warn_if_unusable(fitted_of(found))
     return found
 
 

@@ -14,6 +14,8 @@ from bayescred.errors import BayescredWarning, BoundaryWarning, ConvergenceWarni
 from bayescred.likelihoods.base import Estimate, Rater
 from bayescred.likelihoods.labelled import tree
 from bayescred.numerics.cluster import Client, map_tasks
+from bayescred.results.audit.premiums import warn_if_unusable
+from bayescred.results.core import fitted_of
 from bayescred.results.facts import Facts
 from bayescred.results.result import Result
 
@@ -179,7 +181,9 @@ def classical_result[R: ClassicalResult](
         warn(note, category)
         facts.notes.append(note)
     facts.converged = bool(facts.converged)
-    return kind(rater, np.atleast_2d(structures), facts, sampling=sampling)
+    result = kind(rater, np.atleast_2d(structures), facts, sampling=sampling)
+    warn_if_unusable(fitted_of(result))
+    return result
 
 
 def result_of_estimate(

@@ -16,6 +16,7 @@ import pandas as pd
 
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote, Rows
+from bayescred.likelihoods.findings import Finding
 from bayescred.likelihoods.parameters import Draws, Layout
 from bayescred.likelihoods.scatter import Scatter
 from bayescred.numerics.cluster import Client
@@ -83,8 +84,8 @@ class Rater(ABC):
         """What the book cannot tell this model, for a result's notes."""
         return []
 
-    def findings(self, structures: np.ndarray) -> list[str]:
-        """What the fitted parameters show that a user should know, also for the notes."""
+    def findings(self, structures: np.ndarray) -> list[Finding]:
+        """Parameters at or near a bound. It reads no rows, so every call can afford it."""
         return []
 
     @property

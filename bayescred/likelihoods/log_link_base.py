@@ -7,6 +7,7 @@ import numpy as np
 
 from bayescred.likelihoods.base import Likelihood
 from bayescred.likelihoods.family import Family
+from bayescred.likelihoods.findings import Finding
 from bayescred.likelihoods.glm import Pooled
 from bayescred.likelihoods.parameters import Parameter
 from bayescred.likelihoods.parts import Part
@@ -25,6 +26,10 @@ class LogLinkBase(Likelihood):
     def free_parameters(self) -> list[Parameter]:
         """The family's own."""
         return [parameter for parameter in self.family.stored if not parameter.unused]
+
+    def far_tail(self, structures: np.ndarray) -> list[Finding] | None:
+        """Risks or rows that lie further out than the model allows; None if it has no test."""
+        return None
 
     def with_wider_noise(self, structures: np.ndarray, widening: float) -> np.ndarray:
         """The structures under which rows have that many times their variance. A family whose

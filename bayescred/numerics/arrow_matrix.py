@@ -13,7 +13,9 @@ from scipy import linalg, sparse
 
 
 class ArrowMatrix:
-    def __init__(self, matrix: sparse.csr_array, shaft: np.ndarray, rank: np.ndarray | None = None) -> None:
+    def __init__(
+        self, matrix: sparse.csr_array, shaft: np.ndarray, rank: np.ndarray | None = None
+    ) -> None:
         """`shaft` marks the rows of D. The others are eliminated in the order of their `rank`."""
         self._shaft, self._head = np.flatnonzero(shaft), np.flatnonzero(~shaft)
         if rank is not None:

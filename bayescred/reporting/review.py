@@ -18,12 +18,12 @@ from bayescred.errors import BayescredWarning, DataError
 from bayescred.evaluation.backtest import Backtest
 from bayescred.likelihoods.counts.tables import mean_frequency
 from bayescred.reporting.evidence import MODEL, HeldOutPeriod, hold_out, tests_of
+from bayescred.results.audit.balance import TOLERANCE
+from bayescred.results.audit.periods import warn_if_periods_vary
 from bayescred.results.core import fitted_of
 from bayescred.results.display import sections_of, total
 from bayescred.results.explaining.ledger import mean_prices, period_labels
-from bayescred.results.explaining.off_balance import TOLERANCE
 from bayescred.results.hypothesis import TestResult
-from bayescred.results.period_totals import warn_if_periods_vary
 from bayescred.results.result import Result
 
 _LIBRARIES = [

@@ -1,6 +1,7 @@
 """What every result holds, and the premiums and predictions that follow from it."""
 
 import warnings
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayescred.data.portfolio import (
 )
 from bayescred.data.rows import Table
 from bayescred.likelihoods.base import Rater
+from bayescred.results.audit.audit import Audit
 from bayescred.results.facts import Facts
 from bayescred.results.fitted import COLUMNS, Fitted
 from bayescred.results.pieces import Pieces
@@ -31,6 +33,10 @@ class Core:
         self._rater, self._structures, self._facts = rater, structures, facts
         self._fitted = Fitted(rater, structures, facts)
         self._renewal: dict[float, pd.DataFrame] = {}  # plots and reports ask for it again
+
+    @cached_property
+    def _audit(self) -> Audit:
+        return Audit(self._fitted)
 
     @property
     def book(self) -> Portfolio:

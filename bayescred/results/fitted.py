@@ -10,7 +10,7 @@ import pandas as pd
 from bayescred.data import checks, renewals
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote, Table
-from bayescred.errors import ApproximationWarning, DataWarning, warn
+from bayescred.errors import ApproximationWarning, BoundaryWarning, DataWarning, warn
 from bayescred.likelihoods.base import Prices, Rater
 from bayescred.numerics.progress import watched
 from bayescred.results.facts import Facts
@@ -67,7 +67,19 @@ class Fitted:
         checks.probability("prob", prob)
         prices = self.rater.price(self.structures, quote, prob)
         self.warn_if_negative(np.fmin(prices.premium, prices.lower))
+        self._warn_if_unusable(quote, prices)
         return prices
+
+    def _warn_if_unusable(self, quote: Quote, prices: Prices) -> None:
+        for finding in self.rater.findings(self.structures):
+            if finding.unusable:
+                warn(str(finding), BoundaryWarning)
+        if (endless := ~np.isfinite(prices.premium)).any():
+            warn(
+                f"The premium is not finite for {checks.listed(quote.frame.index[endless])}. Check "
+                "those rows for rating factors far outside the book's range, and see checks().",
+                ApproximationWarning,
+            )
 
     def warn_if_negative(
         self,

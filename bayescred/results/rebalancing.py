@@ -9,9 +9,9 @@ from scipy import optimize
 from bayescred.data import checks, renewals
 from bayescred.data.rows import Quote, Table
 from bayescred.errors import DataWarning, warn
+from bayescred.results.audit.balance import TOLERANCE
 from bayescred.results.display import number
 from bayescred.results.explaining.balancing import Balancing
-from bayescred.results.explaining.off_balance import TOLERANCE
 
 # How far a table of risks may be from the book in force before a sum over it misleads. Part-years
 # alone put unit exposure a fifth above the real one.
@@ -105,7 +105,7 @@ class Rebalancing(Balancing):
 
     def _warn_if_income_moves(self, manual: float, technical: float) -> None:
         move = manual / technical - 1
-        if abs(move) > _FAR or (abs(move) > TOLERANCE and self._off_balance):
+        if abs(move) > _FAR or (abs(move) > TOLERANCE and self._audit.manual_balance.findings):
             warn(
                 f"The premiums are balanced to the manual total, {number(manual)}, but their "
                 f"technical total is {number(technical)}, so income moves by {move:+.0%}. To keep "

@@ -71,13 +71,27 @@ class Result(Explaining, Rebalancing, FamilyTables, Displayed):
 
     @property
     def notes(self) -> list[str]:
-        """What the fit warned of, such as a variance estimated at zero, and what its estimates
-        show, such as manual rates that are off balance."""
-        return [*self._facts.notes, *self._rater.cautions, *self._findings, *self._off_balance]
+        """What the fit warned of, such as a variance estimated at zero, and whatever else `checks`
+        finds, such as manual rates that are off balance."""
+        return self._audit.notes
 
-    @cached_property
-    def _findings(self) -> list[str]:
-        return self._rater.findings(self._structures)
+    def checks(self) -> pd.DataFrame:
+        """The fit's audit of itself: each check's `figure`, `verdict`, `finding` and `remedy`.
+
+        A verdict is "passed"; "noted", for a sound fit that needs careful reading; "failed"; or
+        "not tested", with the reason. The page "Checking a fit" explains each figure.
+
+        Examples
+        --------
+        >>> import bayescred as bc
+        >>> data = bc.datasets.motor(400, shared_var=1.0)
+        >>> roles = {"risk": "policy", "period": "year", "exposure": "exposure"}
+        >>> book = bc.Portfolio(data, "claims ~ area", **roles)
+        >>> result = bc.classical.empirical_bayes(bc.poisson_shared(book))
+        >>> result.checks().loc["premium balance", "verdict"]
+        'passed'
+        """
+        return self._audit.table()
 
     @cached_property
     def _estimates(self) -> dict[str, np.ndarray]:

@@ -10,11 +10,11 @@ from bayescred.data.rows import Quote, Table
 from bayescred.errors import ApproximationWarning, warn
 from bayescred.numerics.infinite import times
 from bayescred.results import small_risks
+from bayescred.results.audit.periods import warn_if_periods_vary
 from bayescred.results.book_total import BookTotal
 from bayescred.results.core import Core
 from bayescred.results.large_losses import LargeLosses
 from bayescred.results.money import Money, Terms
-from bayescred.results.period_totals import warn_if_periods_vary
 from bayescred.results.pieces import Pieces
 from bayescred.results.severity import Cost, cost_columns
 from bayescred.results.small_risks import SmallRisks

@@ -15,6 +15,7 @@ from bayescred.likelihoods.amounts.gamma import GammaFamily
 from bayescred.likelihoods.amounts.noise import tweedie_deviance
 from bayescred.likelihoods.amounts.tweedie import POWER_RANGE, TweedieFamily, Units
 from bayescred.likelihoods.base import Estimate, Prices, saved
+from bayescred.likelihoods.findings import Finding, of_inverse_gamma
 from bayescred.likelihoods.glm import Pooled
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.likelihoods.parts import Part
@@ -132,10 +133,10 @@ class AmountLikelihood[F: AmountFamily](LogLinkLikelihood[F]):
     ) -> np.ndarray:
         return self.family.observe(self.read(structures), means, rows, rng, widening)
 
-    def findings(self, structures: np.ndarray) -> list[str]:
+    def far_tail(self, structures: np.ndarray) -> list[Finding] | None:
         """Claims with a heavier tail than the noise has are mistaken for lasting differences."""
         if not (self.family.has_effect or self.experience.groups):
-            return []
+            return None
         rows, typical = self.experience.rows, structures.mean(axis=0, keepdims=True)
         at = self.read(typical[0])
         mean = self.true_mean_powers(typical, own_quote(self.experience), 1)[:, 0]
@@ -145,12 +146,14 @@ class AmountLikelihood[F: AmountFamily](LogLinkLikelihood[F]):
         far = (rows.response > mean) & (log_chance < np.log(_TOO_UNLIKELY))
         if not far.any():
             return []
-        return [
+        fact = (
             f"Column {self.experience.book.response!r} is far larger than this model allows in "
             f"{far.sum():,} of its rows, by up to {(rows.response / mean)[far].max():,.0f} times "
             "the fitted mean. Large claims are then credited to their risks and groups as if they "
-            "would recur. Cap the claims, or lower the cap, and charge the rest by large_losses."
-        ]
+            "would recur."
+        )
+        remedy = "Cap the claims, or lower the cap, and charge the rest by large_losses."
+        return [Finding(fact, remedy)]
 
     def true_mean_powers(
         self, structures: np.ndarray, quote: Quote, order: np.ndarray | float
@@ -181,17 +184,9 @@ class GammaLikelihood(AmountLikelihood[GammaFamily]):
         super().__init__(experience, Predictor(experience, calendar), GammaFamily(effect))
         self.options = {"effect": effect} | self.calendar_option
 
-    def findings(self, structures: np.ndarray) -> list[str]:
-        share = (self.read(structures).shared_spread >= 1).mean()
-        if not share:
-            return super().findings(structures)
-        where = f" in {100 * share:.3g}% of the draws" if share < 1 else ""
-        return [
-            f"shared_shape is 2 or less{where}, so the effect's variance is infinite. premium_sd "
-            "is then inf for a risk with no claims, and can be for one with few. Premiums and "
-            "intervals are unaffected; load and judge totals by quantiles, not by variances.",
-            *super().findings(structures),
-        ]
+    def findings(self, structures: np.ndarray) -> list[Finding]:
+        thin_risks = "a risk with no claims, and can be for one with few"
+        return of_inverse_gamma(self.read(structures).shared_spread, thin_risks)
 
 
 @saved
@@ -232,16 +227,22 @@ class TweedieLikelihood(AmountLikelihood[TweedieFamily]):
         noise[by_risk] = np.concatenate(spread(block, blocks)) / len(few)
         return replace(prices, process_var=noise / quote.new.volume)
 
-    def estimate(self) -> Estimate:
-        found = super().estimate()
-        power = float(self.read(found.structures[0]).power)
+    def findings(self, structures: np.ndarray) -> list[Finding]:
+        if self.family.given_power is not None:
+            return []
+        power = self.read(structures).power
         remedies = (
             "The amounts are hardly skewed, or are counts: give power=, or use poisson_shared.",
             "The amounts are as skewed as a gamma's, or more: cap large losses, or give power=.",
         )
-        notes = [
-            f"power is estimated at its limit of {limit}. {remedy}"
+        # A posterior that is heaped against a limit has its median within one s.d. of it.
+        return [
+            Finding(f"power is estimated at its limit of {limit}.", remedy)
             for limit, remedy in zip(POWER_RANGE, remedies)
-            if abs(power - limit) < _AT_LIMIT
+            if abs(np.median(power) - limit) < max(_AT_LIMIT, power.std())
         ]
+
+    def estimate(self) -> Estimate:
+        found = super().estimate()
+        notes = map(str, self.findings(found.structures))
         return replace(found, boundary=[*found.boundary, *notes])

@@ -10,6 +10,7 @@ from bayescred.likelihoods.counts.ladder import LadderTables
 from bayescred.likelihoods.counts.outliers import outliers
 from bayescred.likelihoods.counts.risk_sizes import RiskSizes
 from bayescred.likelihoods.counts.tables import BonusMalusTables
+from bayescred.likelihoods.findings import Finding, of_inverse_gamma
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.likelihoods.predictor import Predictor
 
@@ -30,27 +31,17 @@ class CountLikelihood(LogLinkLikelihood[CountFamily]):
     def tables(self) -> tuple[type[Tables], ...]:
         return (BonusMalusTables, LadderTables, *super().tables)
 
-    def findings(self, structures: np.ndarray) -> list[str]:
-        if self.family.effect == "inverse_gamma":
-            return self._infinite_variance(structures)
-        return self._far_tail(structures.mean(axis=0))
-
-    def _infinite_variance(self, structures: np.ndarray) -> list[str]:
-        share = np.isinf(self.family.effect_variance(self.read(structures))).mean()
-        if not share:
+    def findings(self, structures: np.ndarray) -> list[Finding]:
+        if self.family.effect != "inverse_gamma":
             return []
-        where = f" in {100 * share:.3g}% of the draws" if share < 1 else ""
-        return [
-            f"shared_shape is 2 or less{where}, so the effect's variance is infinite. premium_sd "
-            "is then inf for a new risk, and can be for one with little history. Premiums and "
-            "intervals are unaffected; load and judge totals by quantiles, not by variances."
-        ]
+        thin_risks = "a new risk, and can be for one with little history"
+        return of_inverse_gamma(self.read(structures).shared_spread, thin_risks)
 
-    def _far_tail(self, structure: np.ndarray) -> list[str]:
-        rows, law = self.experience.rows, self.family.effect
+    def far_tail(self, structures: np.ndarray) -> list[Finding] | None:
+        rows, law, structure = self.experience.rows, self.family.effect, structures.mean(axis=0)
         variances = self.family.variances(self.read(structure))
-        if law is None or not variances.shared:
-            return []
+        if law is None or law == "inverse_gamma" or not variances.shared:
+            return None
         patterns, pattern = self.predictor.encode(rows)
         mean = np.exp(patterns.log_rates(structure[None]))[0, pattern] * rows.offset
         spread, noise = float(variances.shared), float(variances.total_overdispersion)
@@ -60,8 +51,8 @@ class CountLikelihood(LogLinkLikelihood[CountFamily]):
         advice = "effect='inverse_gamma', whose tail is heavier"
         if self.family.row_noise == "poisson":
             advice += ", and nb_shared in case single bad periods are the cause"
-        return [
+        fact = (
             f"{who} {found.largest_ratio:.3g} times the manual claims, which is far out in the "
-            f"tail of this effect (p = {max(found.pvalue, 1e-300):.1g}). Such risks may be "
-            f"undercharged: try {advice}."
-        ]
+            f"tail of this effect (p = {max(found.pvalue, 1e-300):.1g})."
+        )
+        return [Finding(fact, f"Such risks may be undercharged: try {advice}.")]

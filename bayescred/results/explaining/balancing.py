@@ -7,18 +7,12 @@ import pandas as pd
 
 from bayescred.results.core import Core
 from bayescred.results.explaining.ledger import Ledger
-from bayescred.results.explaining.off_balance import off_balance_notes
 
 
 class Balancing(Core):
     @cached_property
     def _ledger(self) -> Ledger:
         return Ledger(self._fitted)
-
-    @cached_property
-    def _off_balance(self) -> list[str]:
-        """Found when the notes are first read, so that it costs a fit nothing."""
-        return off_balance_notes(self._fitted)
 
     def experience(self) -> pd.DataFrame:
         """Each risk's past: its `periods`, `exposure`, `actual` and `expected`, and their `ratio`.

@@ -47,6 +47,10 @@ def manual_premiums(
     if not isinstance(rater, LogLinkBase):  # it is linear in any parameters that have draws
         quote = as_strangers(rater.experience, rows, frame)
         return rater.price(structures.mean(axis=0)[None], quote, 0.9).manual
+    return _log_link_manual(rater, structures, rows)
+
+
+def _log_link_manual(rater: LogLinkBase, structures: np.ndarray, rows: Rows) -> np.ndarray:
     if credits_cells(rater):
         rows = replace(rows, cell=rows.cell + len(rater.experience.cells))
     patterns, pattern = rater.predictor.encode(rows)
@@ -84,7 +88,11 @@ class Ledger:
 
     @cached_property
     def manual(self) -> np.ndarray:
-        manual = manual_premiums(self.fitted.rater, self.structures, self.rows, self.frame)
+        rater = self.fitted.rater
+        if isinstance(rater, LogLinkBase):  # which spares a copy of the table
+            manual = _log_link_manual(rater, self.structures, self.rows)
+        else:
+            manual = manual_premiums(rater, self.structures, self.rows, self.frame)
         return manual * amounts(self.experience, self.rows)
 
     @property
@@ -132,7 +140,7 @@ class Ledger:
         for name, values in by_row.items():
             table[name] = np.bincount(band, values * amount * rows.copies)
         process_var = prices.process_var * self.fitted.widening
-        by_noise = _finite_or(process_var, (rows.response - prices.premium) ** 2)
+        by_noise = finite_or(process_var, (rows.response - prices.premium) ** 2)
         noise = np.bincount(band, by_noise * amount**2 * rows.copies)
         return table.assign(
             actual_over_manual=table["actual"] / table["manual"],
@@ -159,7 +167,7 @@ class Ledger:
         if self.fitted.rater.credits_risks:
             variance += np.bincount(stay, blind.premium_sd * amount) ** 2
         happened = np.bincount(stay, (rows.response - blind.manual) * amount) ** 2
-        return np.bincount(band[first], _finite_or(variance, happened) * rows.copies[first])
+        return np.bincount(band[first], finite_or(variance, happened) * rows.copies[first])
 
     def _bands(self, rows: Rows, columns: list[str]) -> tuple[np.ndarray, pd.Index]:
         if not columns:
@@ -187,7 +195,7 @@ class Ledger:
         return codes, labels if given.all() else pd.Index([*labels, "(missing)"], dtype=object)
 
 
-def _finite_or(variance: np.ndarray, squares: np.ndarray) -> np.ndarray:
+def finite_or(variance: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """Under a very heavy tail there is no variance, and what happened stands in for it."""
     return np.where(np.isfinite(variance), variance, squares)
 

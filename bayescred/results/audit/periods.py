@@ -11,11 +11,14 @@ import numpy as np
 from scipy import sparse, special
 
 from bayescred.errors import ApproximationWarning, warn
+from bayescred.likelihoods.findings import Finding
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.likelihoods.predictor import MAX_PERIODS
+from bayescred.results.audit.check import Check
 from bayescred.results.fitted import Fitted
 
-_LEVEL = 0.03  # so that it cries wolf on fewer than one steady book in twenty
+_LEVEL = 0.02  # so that, with the other checks, it cries wolf on under one sound book in twenty
+_MANY_RISKS = 30  # for each period; with these, the scores can measure their own variance
 _ABSORBED = 1e-7  # a contrast with less of its variance left is wholly taken by the rating factors
 
 
@@ -66,22 +69,37 @@ def period_test(rater: LogLinkLikelihood, structure: np.ndarray) -> PeriodTest:
     excess_noise = (
         white.T @ measured @ white - np.outer(standard, standard) / rows.risk_copies.sum()
     )
-    noise = np.maximum(np.diag(excess_noise), 1) if rater.family.has_effect else 1
+    can_measure = rater.family.has_effect or rows.risk_copies.sum() >= _MANY_RISKS * len(steps)
+    noise = np.maximum(np.diag(excess_noise), 1) if can_measure else 1
     statistic = float((standard**2 / noise).sum())
     sigma = np.sqrt(max(np.mean((standard**2 - noise) / sizes[kept]), 0))
     return PeriodTest(float(special.chdtrc(kept.sum(), statistic)), float(sigma))
 
 
-def warn_if_periods_vary(fitted: Fitted, level: str = "The book's level") -> None:
+def periods(fitted: Fitted, level: str = "The book's level") -> Check:
     rater = fitted.rater
-    if not isinstance(rater, LogLinkLikelihood) or rater.predictor.periods:
-        return
+    if not isinstance(rater, LogLinkLikelihood):
+        return Check.not_tested("This test needs a model with a log link and a likelihood.")
+    if rater.predictor.periods:
+        return Check.not_tested("The calendar effect allows for periods that move together.")
+    if not np.ptp(rater.experience.rows.step):
+        return Check.not_tested("The book has one period.")
     found = period_test(rater, fitted.structures.mean(axis=0))
-    if found.pvalue < _LEVEL:
-        warn(
-            f"{level} varies by about {found.sigma:.0%} from period to period, more than "
-            f"this model allows (p = {max(found.pvalue, 1e-300):.1g}). All risks share such "
-            "swings, so the total's interval is too narrow and its VaR too low. Fit the model with "
-            "calendar='random_walk', or calendar='independent' for shocks that do not last.",
-            ApproximationWarning,
-        )
+    shown = f"(p = {max(found.pvalue, 1e-300):.1g})"
+    if not found.pvalue < _LEVEL:
+        return Check(found.sigma, f"The periods differ no more than chance explains {shown}.")
+    fact = (
+        f"{level} varies by about {found.sigma:.0%} from period to period, more than this model "
+        f"allows {shown}. All risks share such swings, so the total's interval is too narrow and "
+        "its VaR too low."
+    )
+    remedy = (
+        "Fit the model with calendar='random_walk', or calendar='independent' for shocks that do "
+        "not last."
+    )
+    return Check(found.sigma, "", [Finding(fact, remedy)])
+
+
+def warn_if_periods_vary(fitted: Fitted, level: str = "The book's level") -> None:
+    for finding in periods(fitted, level).findings:
+        warn(str(finding), ApproximationWarning)

@@ -1,0 +1,1 @@
+"""The checks that every result runs on itself."""

@@ -1,0 +1,67 @@
+"""Every check of one fit. Each runs when it is first asked for, so that it costs a fit nothing."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayescred.data.renewals import own_quote
+from bayescred.likelihoods.base import FEW_DRAWS, Prices
+from bayescred.likelihoods.premiums import NO_INTERVAL
+from bayescred.results.audit import balance, dispersion, estimates, periods, premiums
+from bayescred.results.audit.check import Check
+from bayescred.results.explaining.ledger import Ledger
+from bayescred.results.fitted import Fitted
+
+_PRICED_CELLS = 400_000  # draws times rows
+_FEWEST_DRAWS = 4
+
+
+class Audit:
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    @cached_property
+    def _ledger(self) -> Ledger:
+        return Ledger(self._fitted, self._fitted.rater.few(self._fitted.structures))
+
+    @cached_property
+    def manual_balance(self) -> Check:
+        return balance.of_manual(self._ledger)
+
+    def _own_rows(self) -> Prices:
+        """Each row of the fit, priced with all its risk's experience."""
+        rater, experience = self._fitted.rater, self._fitted.experience
+        quote = own_quote(experience)
+        quote = replace(quote, frame=experience.with_known_cells(quote.frame))
+        count = int(np.clip(_PRICED_CELLS // len(quote.new), _FEWEST_DRAWS, FEW_DRAWS))
+        return rater.price(rater.few(self._fitted.structures, count), quote, NO_INTERVAL)
+
+    @cached_property
+    def checks(self) -> dict[str, Check]:
+        fitted = self._fitted
+        with np.errstate(all="ignore"):  # a fit that has overflowed is audited too
+            own_rows = self._own_rows()
+            return {
+                "convergence": estimates.convergence(fitted),
+                "bounds": estimates.bounds(fitted),
+                "premiums": premiums.premiums(self._ledger),
+                "tail": dispersion.tail(fitted, own_rows),
+                "manual balance": self.manual_balance,
+                "premium balance": balance.of_premiums(self._ledger, own_rows),
+                "dispersion": dispersion.dispersion(fitted, own_rows),
+                "periods": periods.periods(fitted),
+            }
+
+    @property
+    def notes(self) -> list[str]:
+        """What the fit warned of, in its own words, and then what else the checks find."""
+        told = self._fitted.facts.notes
+        found = (own for check in self.checks.values() for own in check.findings)
+        further = (str(own).strip() for own in found if own.fact not in told)
+        return list(dict.fromkeys([*told, *further]))
+
+    def table(self) -> pd.DataFrame:
+        rows = [check.row for check in self.checks.values()]
+        return pd.DataFrame(rows, pd.Index(self.checks, name="check"))
