@@ -10,6 +10,7 @@ PARTS = [
     "large_books",
     "short_cuts",
     "calibration",
+    "audit",
     "lee_kim_ahn",
     "lo_fung_zhu",
     "buhlmann_buhlmann",
