@@ -125,6 +125,7 @@ def _from_trace(graph: ModelGraph, trace: xr.DataTree, facts: Facts) -> BayesFit
     if doubt:
         fitted_of(found).facts.notes = [doubt, *fitted_of(found).facts.notes]
         warn(doubt, ConvergenceWarning)
+    warn_if_unusable(fitted_of(found))
     return found
 
 

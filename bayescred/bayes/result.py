@@ -46,6 +46,7 @@ class BayesFit(Result):
 
     _rater: Likelihood
     _idata: xr.DataTree
+    _ESTIMATED = True
     _SPREAD = "sd"
 
     def __init__(

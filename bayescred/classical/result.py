@@ -95,6 +95,8 @@ class ClassicalResult(Result):
     >>> error = result.standard_errors["shared_var"]
     """
 
+    _ESTIMATED = True
+
     def __init__(
         self,
         rater: Rater,

@@ -5,6 +5,7 @@ diagonal of B B', so that each effect has mean 1. B is the identity, except for 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from bayescred.likelihoods.parameters import (
     HALF_NORMAL,
     STANDARD_DEVIATION,
     Derived,
+    Draws,
     Parameter,
     Prior,
 )
@@ -34,12 +36,16 @@ class Kind:
     normals: str  # the name of z in the PyMC model
 
 
+def _effects(log_name: str, draws: Draws) -> np.ndarray:
+    return np.exp(getattr(draws, log_name))
+
+
 def _kind(name: str, dim: str, sigma: Parameter, meaning: str, summarised: bool) -> Kind:
     log_effect = Parameter(f"log_{name}_effect", dims=(dim,))
     effect = Derived(
         f"{name}_effect",
         meaning,
-        lambda draws: np.exp(getattr(draws, log_effect.name)),
+        partial(_effects, log_effect.name),  # not a lambda, so that a result can be pickled
         (dim,),
         summarised,
     )

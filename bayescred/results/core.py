@@ -29,9 +29,11 @@ class _Partitioned(Protocol):
 
 
 class Core:
+    _ESTIMATED = False  # whether an estimator found the parameters
+
     def __init__(self, rater: Rater, structures: np.ndarray, facts: Facts) -> None:
         self._rater, self._structures, self._facts = rater, structures, facts
-        self._fitted = Fitted(rater, structures, facts)
+        self._fitted = Fitted(rater, structures, facts, estimated=self._ESTIMATED)
         self._renewal: dict[float, pd.DataFrame] = {}  # plots and reports ask for it again
 
     @cached_property

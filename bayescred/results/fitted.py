@@ -1,7 +1,7 @@
 """A rater with its fitted parameters: the engine behind every public call on a result."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,8 @@ class Fitted:
     rater: Rater
     structures: np.ndarray
     facts: Facts
+    # False for parameters that were given, which the book is then not allowed to overrule.
+    estimated: bool = field(default=True, kw_only=True)
 
     @property
     def experience(self) -> Experience:
@@ -56,6 +58,8 @@ class Fitted:
     @cached_property
     def widening(self) -> float:
         """The factor on the model's variance of an outcome, for the book's own dispersion."""
+        if not self.estimated or any("dispersion" in name for name in self.facts.fixed):
+            return 1.0
         return self.rater.widening(self.structures)
 
     def price(self, quote: Quote, prob: float = 0.9) -> Prices:
@@ -72,7 +76,7 @@ class Fitted:
 
     def _warn_if_unusable(self, quote: Quote, prices: Prices) -> None:
         for finding in self.rater.findings(self.structures):
-            if finding.unusable:
+            if finding.unusable and self.estimated:
                 warn(str(finding), BoundaryWarning)
         if (endless := ~np.isfinite(prices.premium)).any():
             warn(

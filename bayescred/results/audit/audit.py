@@ -39,7 +39,7 @@ class Audit:
         return rater.price(rater.few(self._fitted.structures, count), quote, NO_INTERVAL)
 
     @cached_property
-    def checks(self) -> dict[str, Check]:
+    def _of_premiums(self) -> dict[str, Check]:
         fitted = self._fitted
         with np.errstate(all="ignore"):  # a fit that has overflowed is audited too
             own_rows = self._own_rows()
@@ -51,16 +51,24 @@ class Audit:
                 "manual balance": self.manual_balance,
                 "premium balance": balance.of_premiums(self._ledger, own_rows),
                 "dispersion": dispersion.dispersion(fitted, own_rows),
-                "periods": periods.periods(fitted),
             }
+
+    @cached_property
+    def checks(self) -> dict[str, Check]:
+        """The periods bear only on totals, so `total_claims` warns of them and no note does."""
+        with np.errstate(all="ignore"):
+            return self._of_premiums | {"periods": periods.periods(self._fitted)}
 
     @property
     def notes(self) -> list[str]:
         """What the fit warned of, in its own words, and then what else the checks find."""
         told = self._fitted.facts.notes
-        found = (own for check in self.checks.values() for own in check.findings)
-        further = (str(own).strip() for own in found if own.fact not in told)
-        return list(dict.fromkeys([*told, *further]))
+        by_remedy: dict[str, list[str]] = {}
+        for check in self._of_premiums.values():
+            for own in check.findings:
+                if own.fact not in told and str(own) not in told:
+                    by_remedy.setdefault(own.remedy, []).append(own.fact)
+        return [*told, *(" ".join([*facts, remedy]).strip() for remedy, facts in by_remedy.items())]
 
     def table(self) -> pd.DataFrame:
         rows = [check.row for check in self.checks.values()]

@@ -52,7 +52,7 @@ def _narrow_amounts(fitted: Fitted, fact: str) -> Finding:
     credits = fitted.rater.credits_risks or bool(fitted.experience.groups)
     if fitted.facts.sampler:
         fact += " Totals allow for that, but the posterior's intervals are too narrow."
-        remedy += " The standard errors of empirical_bayes allow for it."
+        fact += " Those of empirical_bayes are wider."
     else:
         fact += " Standard errors and totals allow for that."
     if credits:

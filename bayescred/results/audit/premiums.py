@@ -60,7 +60,7 @@ def _vanishing(ledger: Ledger, relative_rate: np.ndarray) -> list[Finding]:
 
 
 def _binary(ledger: Ledger) -> list[Finding]:
-    if not ledger.experience.counts or ledger.actual.max() > 1:
+    if not ledger.experience.counts or not (ledger.actual.min() == 0 and ledger.actual.max() == 1):
         return []
     mean = np.maximum(ledger.manual, 0)
     repeats = (1 - np.exp(-mean) * (1 + mean)) @ ledger.rows.copies
