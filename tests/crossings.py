@@ -66,12 +66,10 @@ class Crossing(NamedTuple):
                 return "calendar"
             if grouped or self.manual_rate:
                 return "group|manual_rate"
-        if self.family == "tomberlin" and grouped:
-            return "group"
-        if self.method == "buhlmann" and (grouped or self.calendar):
-            return "group|calendar"
         if self.method == "buhlmann" and self.family in ("tomberlin", "hachemeister"):
             return "buhlmann"
+        if self.method == "buhlmann" and (grouped or self.calendar):
+            return "group|calendar"
         return None
 
     @property

@@ -15,6 +15,7 @@ from bayescred.results import fitted
 
 QUICK = Crossing("poisson", "eb", "crossed", "independent", "tariff", "copies")
 MONEY = ["manual", "premium", "premium_sd", "lower", "upper"]
+ENDS, END_ACCURACY = ["lower", "upper"], 0.005  # as the manual gives it for groups
 SEARCH = 1e-3  # what a search for a maximum, and its seeded draws, may leave
 
 
@@ -113,6 +114,8 @@ def test_the_same_book_in_another_form_gives_the_same_fit(made, change):
         assert (abs(found.premium - expected.premium) < 4.5 * spread * np.sqrt(2 / ess)).all()
         np.testing.assert_allclose(found.upper - found.lower, 3.3 * spread, rtol=0.25)
         return
+    np.testing.assert_allclose(found[ENDS], expected[ENDS], rtol=END_ACCURACY)
+    found, expected = (own.drop(columns=ENDS) for own in (found, expected))
     np.testing.assert_allclose(found, expected, rtol=SEARCH, atol=1e-6)
     checks = [own.checks() for own in (before, after)]
     assert checks[0].verdict.tolist() == checks[1].verdict.tolist()
