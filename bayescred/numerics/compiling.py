@@ -14,6 +14,8 @@ import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 
+from bayescred.numerics.code_cache import checked_caches
+
 type Record = Any  # a NumPy record, whose fields Numba reads as attributes
 
 _HELPER_FILES = ("compiling.py", "vector_math.py", "quadrature.py")
@@ -70,7 +72,5 @@ def kernel[F: Callable[..., None]](function: F) -> F:
     source = b"".join(Path(__file__).with_name(name).read_bytes() for name in _HELPER_FILES)
     function.__qualname__ += f"_{zlib.crc32(source):08x}"
     options = {"pipeline_class": _KernelCompiler, "no_cfunc_wrapper": True, **_OPTIONS}
-    try:
+    with checked_caches():
         return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # nowhere to write a cache
-        return numba.njit(**options)(function)

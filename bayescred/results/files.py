@@ -1,10 +1,12 @@
 """Writing a file safely: under a name that suits it, and whole or not at all."""
 
 import os
+import sys
 import uuid
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from bayescred.errors import FileFormatError
 
@@ -44,8 +46,27 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         if target.exists():  # the file holds policy data, so keep any narrower permissions
             temporary.chmod(target.stat().st_mode)
         os.replace(temporary, target)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, temporary, os.fspath(temporary)):
+            raise
+        # The user knows nothing of the temporary file.
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):  # such as a read-only disk, which the first error has named
+            temporary.unlink()
+
+
+def is_locked(file: BinaryIO) -> bool:
+    """Whether another program holds the lock that HDF5 takes to write. On Windows, reading such a
+    file raises PermissionError."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+    return False
 
 
 def check_report_name(path: str | os.PathLike[str]) -> None:

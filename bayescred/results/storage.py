@@ -1,27 +1,26 @@
 """The file format: one netCDF file of ArviZ groups, plus a group `bayescred`."""
 
 import hashlib
+import io
 import json
 import os
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
-import h5py
 import numpy as np
 import xarray as xr
 
 from bayescred._version import __version__
 from bayescred.data.book import Book
 from bayescred.errors import FileFormatError
-from bayescred.results import columns
-from bayescred.results.files import atomic, refuse_other_formats
+from bayescred.results import columns, container
+from bayescred.results.files import atomic, is_locked, refuse_other_formats
 from bayescred.results.fitted import Fitted
 
 FORMAT_VERSION = 2
-# A file may unpack to this many bytes, or to this multiple of its own size if that is more.
-_MOST_BYTES, _MOST_EXPANSION = 2**30, 50
 _VERSION_KEY, _GROUP = "bayescred_format", "bayescred"
+_PER_JSON_VALUE = 64  # bytes, once it is parsed
 
 
 class Stored(NamedTuple):
@@ -40,13 +39,36 @@ def check_name(path: str | os.PathLike[str]) -> None:
 
 
 def _digest(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str:
-    """Of all that premiums depend on, so that an edit by another program is noticed."""
+    """Of the header and its arrays, so that an edit by another program is noticed."""
     digest = hashlib.sha256(json.dumps(header, sort_keys=True).encode())
     for name in sorted(arrays):
         values = np.ascontiguousarray(arrays[name], arrays[name].dtype.newbyteorder("<"))
         digest.update(f"{name} {values.dtype.str} {values.shape}".encode())
         digest.update(values.data)
     return digest.hexdigest()
+
+
+def _draw_digests(idata: xr.DataTree) -> dict[str, str]:
+    """One for each array of numbers, so that another program may add arrays of its own."""
+    digests = {}
+    for node in idata.subtree:
+        for name, array in node.data_vars.items():
+            if array.dtype.kind in "iufb":
+                digest = hashlib.sha256(str(array.shape).encode())
+                flags = ["external_loop", "buffered", "zerosize_ok"]
+                for block in np.nditer(array.values, flags, op_dtypes="<f8", order="C"):
+                    digest.update(np.where(np.isnan(block), np.nan, block).data)  # one NaN of many
+                digests[f"{node.path}/{name}"] = digest.hexdigest()
+    return digests
+
+
+def _header_bytes(text: bytes) -> int:
+    """What parsing it would allocate."""
+    return 2 * len(text) + _PER_JSON_VALUE * sum(map(text.count, (b",", b"[", b"{")))
+
+
+def _table_bytes(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> int:
+    return columns.bytes_to_decode(arrays, header["table"]) if "table" in header else 0
 
 
 def write(
@@ -56,7 +78,8 @@ def write(
     arrays: dict[str, np.ndarray],
 ) -> None:
     check_name(path)
-    header = json.loads(json.dumps(header | {"written_by": __version__}))
+    added = {"written_by": __version__, "draw_digests": _draw_digests(idata)}
+    header = json.loads(json.dumps(header | added))
     text = json.dumps(header | {"digest": _digest(header, arrays)}).encode()
     arrays = arrays | {"header": np.frombuffer(text, dtype=np.uint8)}
     out = idata.copy()
@@ -75,7 +98,12 @@ def write(
         for node in out.subtree
     }
     with atomic(path) as temporary:
-        out.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+        # HDF5 kills the interpreter if one of its writes fails, so it never sees the disk.
+        content = io.BytesIO()
+        out.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+        needed = container.bytes_to_open(content, Path(path).name)
+        container.seal(content, needed + _header_bytes(text) + _table_bytes(header, arrays))
+        temporary.write_bytes(content.getvalue())
 
 
 def refuse_unsafe_formula(book: Book) -> None:
@@ -124,34 +152,31 @@ def save_fit(
     write(path, idata, header, arrays | {"structures": fitted.structures})
 
 
-def _refuse_unless_contained(file: Path) -> None:
-    """Before any array is read: HDF5 can point to other files, and declare arrays of any size."""
-    with h5py.File(file, "r") as opened:
-        links: dict[str, object] = {}
-        opened.visititems_links(links.__setitem__)
-        items = [opened[name] for name, link in links.items() if isinstance(link, h5py.HardLink)]
-        arrays = [item for item in items if isinstance(item, h5py.Dataset)]
-        if len(items) < len(links) or any(array.external or array.is_virtual for array in arrays):
-            raise FileFormatError(f"{file.name} points to other files, so it was not opened.")
-        declared = sum(array.nbytes for array in arrays)
-    limit = max(_MOST_BYTES, _MOST_EXPANSION * file.stat().st_size)
-    if declared > limit:
+def _refuse_unless_allowed(needed: int, file: Path) -> None:
+    if needed > (limit := container.allowance(file.stat().st_size)):
         raise FileFormatError(
-            f"{file.name} declares {declared:,} bytes of arrays, far more than its size allows "
+            f"{file.name} would take {needed:,} bytes of memory, far more than its size allows "
             f"({limit:,}), so it was not opened. Restore it from a copy."
         )
 
 
-def read(path: str | os.PathLike[str]) -> Stored:
-    file = Path(path).expanduser()
-    if not file.is_file():
-        raise FileNotFoundError(f"There is no file {os.fspath(path)}.")
+def _changed(file: Path) -> FileFormatError:
+    return FileFormatError(
+        f"{file.name} is damaged: it was changed after it was saved. Restore it from a copy."
+    )
+
+
+def _groups(content: BinaryIO, file: Path) -> tuple[xr.DataTree, int]:
+    """The file's groups, and the bytes that they take."""
+    if container.seal_is_broken(content):
+        raise _changed(file)
     try:
-        _refuse_unless_contained(file)
-        with xr.open_datatree(file, engine="h5netcdf", phony_dims="access") as opened:
+        _refuse_unless_allowed(needed := container.bytes_to_open(content, file.name), file)
+        content.seek(0)
+        with xr.open_datatree(content, engine="h5netcdf", phony_dims="access") as opened:
             version = opened.attrs.get(_VERSION_KEY)
             stored = opened.load() if version in range(1, FORMAT_VERSION + 1) else None
-    except (PermissionError, FileFormatError):
+    except (PermissionError, MemoryError, FileFormatError):
         raise
     except Exception as error:
         raise FileFormatError(
@@ -167,13 +192,39 @@ def read(path: str | os.PathLike[str]) -> Stored:
             f"{file.name} has format version {version}, from a newer bayescred than this one "
             f"({__version__}, format {FORMAT_VERSION}). Upgrade bayescred."
         )
+    return stored, needed
+
+
+def _read(content: BinaryIO, file: Path) -> Stored:
+    stored, needed = _groups(content, file)
+    version, idata = int(stored.attrs[_VERSION_KEY]), stored.drop_nodes(_GROUP)
     arrays = {name: array.values for name, array in stored[_GROUP].data_vars.items()}
-    header = json.loads(arrays.pop("header").tobytes())
+    text = arrays.pop("header").tobytes()
+    _refuse_unless_allowed(needed := needed + _header_bytes(text), file)
+    header = json.loads(text)
     # A later file that calls itself format 1 would be read by the wrong rules.
     if (version > 1 or "digest" in header) and (
         version == 1 or header.pop("digest") != _digest(header, arrays)
     ):
-        raise FileFormatError(
-            f"{file.name} is damaged: it was changed after it was saved. Restore it from a copy."
-        )
-    return Stored(stored.drop_nodes(_GROUP), header, arrays, int(version))
+        raise _changed(file)
+    if "draw_digests" in header and header["draw_digests"].items() - _draw_digests(idata).items():
+        raise _changed(file)
+    _refuse_unless_allowed(needed + _table_bytes(header, arrays), file)
+    return Stored(idata, header, arrays, version)
+
+
+def read(path: str | os.PathLike[str]) -> Stored:
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no file {os.fspath(path)}.")
+    # Given a name, HDF5 would refuse a sound file that another program has locked.
+    with open(file, "rb") as content:
+        try:
+            return _read(content, file)
+        except FileFormatError:
+            if is_locked(content):
+                raise BlockingIOError(
+                    f"{file.name} is in use: another program is writing to it, and it cannot be "
+                    "read as it stands. Close it there, and try again."
+                ) from None
+            raise
