@@ -1,14 +1,16 @@
 """PyTensor graphs run in NumPy for a batch of points, with nothing compiled.
 
 Priors are a few hundred small operations. Interpreting them takes under a millisecond, where any
-compiler would take seconds at every fit.
+compiler would take seconds at every fit. A graph that cannot be run so is compiled by PyTensor.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from contextlib import suppress
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Constant, Variable, vectorize_graph
 from pytensor.graph.traversal import toposort
@@ -19,10 +21,15 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from scipy import special
 
+from bayescred.models.graphs import substituted
+from bayescred.numerics.code_cache import checked_caches
+
 type Step = Callable[..., Any]  # a node's inputs to its output, or to a list if it has several
 
 
 def _performed(node: Apply) -> Step:
+    node.op.prepare_node(node, None, None, "py")  # or reciprocal(4) is worked out in integers
+
     def step(*values: object) -> object:
         cells: list[list[object]] = [[None] for _ in node.outputs]
         node.op.perform(node, values, cells)
@@ -44,16 +51,18 @@ def _elementwise(node: Apply) -> Step | None:
         return lambda like, value: value + np.zeros(np.shape(like), dtype)
     if isinstance(scalar, Cast | Identity):
         return lambda value: np.asarray(value, dtype)
-    if isinstance(scalar, Pow) and dtype == node.inputs[0].dtype:
+    if isinstance(scalar, Pow) and dtype == node.inputs[0].dtype == "float64":
         return _power
     name, arguments, _ = getattr(scalar, "nfunc_spec", None) or ("", 0, 0)
     module = special if name.startswith("scipy.special.") else np
     function = getattr(module, name.rpartition(".")[2], None)
-    # NumPy would work out log(2) in half precision from a one-byte 2.
-    exact = dtype != "float64" or any(own.dtype == "float64" for own in node.inputs)
     if isinstance(scalar, Add | Mul) and all(own.dtype == dtype for own in node.inputs):
         return lambda *values: reduce(np.add if isinstance(scalar, Add) else np.multiply, values)
-    return function if exact and arguments == len(node.inputs) else None
+    if function is None or arguments != len(node.inputs) or len(node.outputs) > 1:
+        return None
+    # NumPy's types are not always PyTensor's: it takes log(2) in half precision from a one-byte 2.
+    found = function(*(np.ones(1, own.dtype) for own in node.inputs))
+    return function if found.dtype == dtype else None
 
 
 def _blockwise(node: Apply) -> Step | None:
@@ -94,6 +103,27 @@ def _step(node: Apply) -> Step:
 class Program:
     """`outputs` as a function of `inputs`, all with a leading batch axis."""
 
+    def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
+        self._inputs, self._outputs = list(inputs), list(outputs)
+        self._interpreted: _Interpreted | None = None
+        with suppress(Exception):  # any operation can be added to a model, and fail in any way
+            self._interpreted = _Interpreted(inputs, outputs)
+
+    @cached_property
+    def _compiled(self) -> Callable[..., list[np.ndarray]]:
+        blanks = [own.type() for own in self._inputs]
+        outputs = substituted(self._outputs, dict(zip(self._inputs, blanks)))
+        with checked_caches():
+            return pytensor.function(blanks, outputs, on_unused_input="ignore")
+
+    def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
+        if self._interpreted:
+            with suppress(Exception):  # if the fault is the model's, PyTensor will name it
+                return self._interpreted(*inputs)
+        return [np.array(found) for found in zip(*map(self._compiled, *inputs))]
+
+
+class _Interpreted:
     def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
         self._ranks = [output.ndim for output in outputs]
         stacked = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs]

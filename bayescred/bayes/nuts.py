@@ -8,6 +8,7 @@ from pytensor.tensor import TensorVariable
 from bayescred.bayes.graph import Program
 from bayescred.bayes.run import Run, Settings
 from bayescred.models.model import CredibilityModel
+from bayescred.numerics.code_cache import checked_caches
 from bayescred.numerics.threads import cores, single_blas
 
 _THREAD_WORTHY = (
@@ -26,7 +27,7 @@ def _jittered(model: CredibilityModel) -> set[TensorVariable]:
 def sample(model: CredibilityModel, settings: Settings, rng: np.random.Generator) -> Run:
     import nutpie  # a second to import, which Metropolis need not wait for
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), checked_caches():
         warnings.filterwarnings("ignore", message="(?s).*Cannot cache compiled function")
         compiled = nutpie.compile_pymc_model(model, jitter_rvs=_jittered(model))
     parallel = model.integrated is None or model.likelihood.work > _THREAD_WORTHY
