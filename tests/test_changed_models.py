@@ -284,6 +284,23 @@ def test_a_trace_with_a_discrete_variable_is_priced(plain):
     assert "Bernoulli" in result.priors["biased"]
 
 
+def test_draws_with_no_samplers_record_are_doubted(plain):
+    bare = plain.idata.drop_nodes("sample_stats")
+    with pytest.warns(bc.ConvergenceWarning, match="cannot be checked"):
+        result = bc.fit(bc.poisson_shared(BOOK), trace=bare)
+    assert len(result.notes) == len(set(result.notes)) == len(plain.notes) + 1
+
+
+def test_numpyros_potential_energy_is_read_as_a_density(plain):
+    model, trace = bc.poisson_shared(BOOK), plain.idata.copy(deep=True)
+    del trace["sample_stats"]["lp"]
+    trace["sample_stats"]["energy"] = plain.idata["sample_stats"]["lp"]
+    density = bc.fit(model, trace=trace).idata["sample_stats"]["lp"]
+    trace["posterior"].attrs["inference_library"] = "numpyro"
+    trace["sample_stats"]["lp"] = -density
+    np.testing.assert_array_equal(bc.fit(model, trace=trace).idata["sample_stats"]["lp"], density)
+
+
 def test_a_trace_of_something_else_is_refused(plain):
     other = bc.Portfolio(BOOK.data.assign(x=BOOK.data.x * 2), "n ~ x", **COUNTS)
     for model, words in [

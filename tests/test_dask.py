@@ -1,17 +1,21 @@
 """Worker processes on loopback give the answers of one machine."""
 
+import datetime
 import os
 import signal
+import time
+import warnings
+from decimal import Decimal
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from support import count_book, eb, fit
+from support import COUNTS, count_book, count_data, eb, fit
 
 import bayescred as bc
-from bayescred.numerics.cluster import ClusterSum
+from bayescred.numerics.cluster import ClusterSum, map_tasks
 
 
 @pytest.fixture(scope="module")
@@ -98,3 +102,33 @@ def test_backtests_and_bootstraps_spread_their_refits(client, level_book):
     np.testing.assert_allclose(
         *(result.resample(60, client=c).posterior.within_var for c in (client, None))
     )
+
+
+def test_warnings_come_back_from_the_workers(client, motor_fit):
+    def doubtful(task):
+        warnings.warn(f"task {task}", bc.DataWarning, stacklevel=1)
+        return task
+
+    with pytest.warns(bc.DataWarning) as caught:
+        assert map_tasks(doubtful, [1, 2, 1], client) == [1, 2, 1]
+    assert [str(own.message) for own in caught] == ["task 1", "task 2", "task 1"]
+    strangers = motor_fit.in_force().assign(policy=lambda rows: rows.policy + 10_000)
+    with pytest.warns(bc.DataWarning, match="NO EXPERIENCE") as caught:
+        motor_fit.premiums(dd.from_pandas(strangers, npartitions=1)).compute()
+        deadline = time.monotonic() + 10
+        while not caught.list and time.monotonic() < deadline:
+            time.sleep(0.02)
+
+
+def test_objects_that_dask_made_into_text_are_read_back():
+    data = count_data().assign(
+        flag=lambda rows: rows.x > 0,
+        t=lambda rows: [datetime.date(2020 + int(t), 1, 1) for t in rows.t],
+    )
+    result = eb(bc.poisson_shared(bc.Portfolio(data, "n ~ flag", **COUNTS)))
+    rows = result.in_force()
+    objects = rows.astype({"flag": object, "risk": object}).assign(e=rows.e.map(Decimal))
+    lazy = result.premiums(dd.from_pandas(objects, npartitions=2))
+    np.testing.assert_allclose(lazy.compute(scheduler="sync"), result.premiums(rows))
+    with pytest.raises(bc.DataError, match="convert-string"):
+        result.premiums(dd.from_pandas(rows.assign(e="half"), 1)).compute(scheduler="sync")

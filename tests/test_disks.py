@@ -157,10 +157,7 @@ def test_a_column_comes_back_as_it_was_saved(kind):
 @pytest.mark.slow
 def test_damaged_or_unwritable_compiled_code_is_compiled_again(tmp_path):
     (tmp_path / "doubling.py").write_text(
-        "from bayescred.numerics.compiling import kernel\n"
-        "@kernel\n"
-        "def double(x):\n"
-        "    x[0] *= 2\n"
+        "from bayescred.numerics.compiling import kernel\n@kernel\ndef double(x):\n    x[0] *= 2\n"
     )
     code = """
 import importlib, pathlib, resource, numpy as np, doubling

@@ -1,6 +1,8 @@
 """Full Bayes: run a sampler, and check what it found."""
 
+import inspect
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -17,7 +19,7 @@ from bayescred.bayes.samplers import ESS_PER_CHAIN, MOST_R_HAT
 from bayescred.bayes.start import make_start_valid
 from bayescred.bayes.trace import run_of
 from bayescred.data import checks
-from bayescred.errors import ConvergenceWarning, warn
+from bayescred.errors import BayescredWarning, ConvergenceWarning, warn
 from bayescred.models.model import with_book
 from bayescred.numerics.cluster import Client
 from bayescred.results.audit.premiums import warn_if_unusable
@@ -97,12 +99,17 @@ def fit(
     if trace is not None:
         if sampler != "auto" or client is not None:
             raise ValueError("With trace= nothing is sampled, so leave sampler= and client= out.")
+        idle = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
+        _warn_of_idle_options("With trace= nothing is sampled", idle)
         return _from_trace(graph, trace, facts)
     if model.discrete_value_vars or not model.free_RVs:
         raise ValueError(
             "fit needs continuous free variables. For discrete ones, use pymc.sample, and pass "
             "its result as trace=."
         )
+    if sampler == "metropolis":
+        idle = {"tune": tune, "target_accept": target_accept}
+        _warn_of_idle_options("Metropolis has no steps to tune", idle)
     rows = likelihood.experience.rows
     width = likelihood.layout.size + model.latent * int(rows.risk_copies.sum())
     checks.room(draws * chains, width, "Keeping the draws", "Use fewer draws, or latent=False.")
@@ -116,6 +123,12 @@ def fit(
     _warn_unless_converged(found, chains)
     warn_if_unusable(fitted_of(found))
     return found
+
+
+def _warn_of_idle_options(reason: str, options: Mapping[str, float]) -> None:
+    defaults = inspect.signature(fit).parameters
+    if given := [f"{name}=" for name, value in options.items() if value != defaults[name].default]:
+        warn(f"{reason}, so the fit did not use {' or '.join(given)}.", BayescredWarning)
 
 
 def _from_trace(graph: ModelGraph, trace: xr.DataTree, facts: Facts) -> BayesFit:

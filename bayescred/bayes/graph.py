@@ -10,15 +10,17 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_seeded
 from pytensor.graph import Apply, Constant, Variable, vectorize_graph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import Add, Cast, Identity, Mul, Pow, Second
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape
 from scipy import special
 
 from bayescred.models.graphs import substituted
@@ -100,21 +102,28 @@ def _step(node: Apply) -> Step:
     return lambda *values: perform(*(np.asarray(v) if a else v for v, a in zip(values, arrays)))
 
 
+def _draws_afresh(inputs: list[TensorVariable], outputs: list[TensorVariable]) -> bool:
+    """Whether a random number reaches the outputs. The interpreter would draw it only once."""
+    shapes = [v for v in ancestors(outputs, inputs) if v.owner and isinstance(v.owner.op, Shape)]
+    return any(isinstance(v.type, RandomType) for v in ancestors(outputs, [*inputs, *shapes]))
+
+
 class Program:
     """`outputs` as a function of `inputs`, all with a leading batch axis."""
 
     def __init__(self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable]) -> None:
         self._inputs, self._outputs = list(inputs), list(outputs)
         self._interpreted: _Interpreted | None = None
-        with suppress(Exception):  # any operation can be added to a model, and fail in any way
-            self._interpreted = _Interpreted(inputs, outputs)
+        if not _draws_afresh(self._inputs, self._outputs):
+            with suppress(Exception):  # a user can add any operation, which can fail in any way
+                self._interpreted = _Interpreted(inputs, outputs)
 
     @cached_property
     def _compiled(self) -> Callable[..., list[np.ndarray]]:
         blanks = [own.type() for own in self._inputs]
         outputs = substituted(self._outputs, dict(zip(self._inputs, blanks)))
         with checked_caches():
-            return pytensor.function(blanks, outputs, on_unused_input="ignore")
+            return compile_seeded(blanks, outputs, random_seed=0, on_unused_input="ignore")
 
     def __call__(self, *inputs: np.ndarray) -> list[np.ndarray]:
         if self._interpreted:

@@ -104,7 +104,10 @@ class Posterior:
 
     def _on_inputs(self, outputs: list[TensorVariable]) -> list[TensorVariable]:
         held = (self._model.rvs_to_values[variable] for variable in self._model.free_RVs)
-        replaced = {own: own.type.filter_variable(new) for own, new in zip(held, self._inputs)}
+        replaced = {
+            own: own.type.filter_variable(new.astype(own.dtype))
+            for own, new in zip(held, self._inputs)
+        }
         # The lengths of dims, and any data, cannot change during a fit.
         for shared in ancestors(outputs):
             if isinstance(shared, TensorSharedVariable):

@@ -12,6 +12,11 @@ from bayescred.data import checks
 
 SAMPLER = "trace"
 _REMEDY = "Pass the trace that pymc.sample returned for this very model."
+_NO_RECORD = (
+    "The premiums may be unreliable: the trace has no sampler's record in `sample_stats`, so its "
+    "draws cannot be checked. Those of an approximation, such as pymc.fit's, pass R-hat and the "
+    f"effective sample size however far they are from the posterior. {_REMEDY}"
+)
 _CHECKED_DRAWS = 12
 _MOST_DISAGREEMENT = 0.01  # in the log density, between draws; rounding gives far less
 # Statistics of PyMC's other step methods. Beside one of them, NUTS's density is of half a step.
@@ -19,7 +24,7 @@ _OTHER_STEPS = {"accept", "nstep_out", "p_jump", "scaling"}
 
 
 def run_of(graph: ModelGraph, trace: object) -> tuple[Run, str]:
-    """The draws, and a warning if they seem to be of another posterior."""
+    """The draws, and a warning if they seem to be of another posterior or cannot be checked."""
     model = graph.model
     if isinstance(trace, pm.backends.base.MultiTrace):
         trace = pm.to_inference_data(trace, model=model)
@@ -40,6 +45,8 @@ def run_of(graph: ModelGraph, trace: object) -> tuple[Run, str]:
     if faults := model.likelihood.layout.faults(structures):
         raise ValueError(f"The trace puts {checks.listed(faults)} out of range. {_REMEDY}")
     stats, shape = _stats(trace, posterior), (posterior.sizes["chain"], posterior.sizes["draw"])
+    if "lp" in stats and posterior.attrs.get("inference_library") == "numpyro":
+        stats["lp"] = -stats["lp"]  # PyMC stores its potential energy under this name
     doubt = _doubt(graph, trace, stats, free, structures)
     if "lp" not in stats:
         stats["lp"] = _log_density(graph, free, structures).reshape(shape)
@@ -115,11 +122,13 @@ def _doubt(
     if by_nuts and posterior.attrs.get("inference_library") != "bayescred":
         some = np.linspace(0, len(structures) - 1, _CHECKED_DRAWS).astype(int)
         own = _log_density(graph, {n: v[some] for n, v in free.items()}, structures[some])
-        if np.ptp(own - stats["lp"].ravel()[some]) < _MOST_DISAGREEMENT:
+        recorded = stats["lp"].ravel()[some]
+        # Either sign will do: a trace that has lost its attributes may still be NumPyro's.
+        if min(np.ptp(own - recorded), np.ptp(own + recorded)) < _MOST_DISAGREEMENT:
             return ""
         sign = "its log density is not this model's"
     elif strangers:
         sign = f"this model has no {checks.listed(strangers)}"
     else:
-        return ""
+        return "" if group_of(trace, "sample_stats").data_vars else _NO_RECORD
     return f"The trace seems to be of another model, and the premiums wrong: {sign}. {_REMEDY}"

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayescred.classical.beliefs import naming_unused_beliefs
 from bayescred.classical.linear_amounts import linear_rater
 from bayescred.classical.result import ClassicalResult, result_of_estimate
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote
 from bayescred.errors import DataError
 from bayescred.likelihoods.amounts.likelihood import AmountLikelihood
-from bayescred.likelihoods.base import Tables, likelihood_of, saved
+from bayescred.likelihoods.base import Likelihood, Tables, likelihood_of, saved
 from bayescred.likelihoods.counts.drift import DriftLikelihood
 from bayescred.likelihoods.counts.integrals import Noise
 from bayescred.likelihoods.counts.ladder import LadderTables
@@ -149,7 +150,11 @@ def buhlmann(model: object) -> ClassicalResult:
     >>> book = bc.Portfolio(data, "claims ~ area", **roles)
     >>> premiums = bc.classical.buhlmann(bc.poisson_shared(book)).premiums()
     """
-    likelihood = likelihood_of(model, "buhlmann")
+    result = _linear_result(likelihood_of(model, "buhlmann"))
+    return naming_unused_beliefs(model, "buhlmann", result)
+
+
+def _linear_result(likelihood: Likelihood) -> ClassicalResult:
     if isinstance(likelihood, DriftLikelihood):  # its exact premium is already linear
         likelihood.refuse_further_effects("buhlmann")
         return result_of_estimate("Bühlmann", likelihood, likelihood.estimate())

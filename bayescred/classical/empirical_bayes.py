@@ -1,5 +1,6 @@
 """The maximum of a model's marginal likelihood, plugged in."""
 
+from bayescred.classical.beliefs import naming_unused_beliefs
 from bayescred.classical.result import ClassicalResult, result_of_estimate
 from bayescred.likelihoods.base import likelihood_of
 from bayescred.numerics.cluster import Client
@@ -9,8 +10,8 @@ def empirical_bayes(model: object, *, client: Client | None = None) -> Classical
     """Maximum likelihood for any model, with premiums that treat the estimate as known.
 
     The likelihood is the one that `bayescred.fit` samples; priors and potentials play no part,
-    and a model with a parameter fixed by `pymc.do` is refused.
-    A variance of zero is returned, with a `BoundaryWarning`.
+    and a warning names any that you gave. A model with a parameter fixed by `pymc.do` is
+    refused. A variance of zero is returned, with a `BoundaryWarning`.
 
     Parameters
     ----------
@@ -31,4 +32,5 @@ def empirical_bayes(model: object, *, client: Client | None = None) -> Classical
     likelihood = likelihood_of(model, "empirical_bayes")
     with likelihood.on_cluster(client) as evaluator:
         found = evaluator.estimate()
-    return result_of_estimate("Empirical Bayes", likelihood, found)
+    result = result_of_estimate("Empirical Bayes", likelihood, found)
+    return naming_unused_beliefs(model, "empirical_bayes", result)

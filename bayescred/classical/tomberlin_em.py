@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
+from bayescred.classical.beliefs import naming_unused_beliefs
 from bayescred.classical.joint_mode import JointMode, individual_modes
 from bayescred.classical.result import (
     ClassicalResult,
@@ -306,4 +307,5 @@ def tomberlin_em(
     ]
     sampling = Sampling("normal approximation", 4000, draw)
     facts = Facts("EM at the mode", converged=converged)
-    return classical_result(TomberlinEM, facts, rater, structure, sampling, boundary)
+    result = classical_result(TomberlinEM, facts, rater, structure, sampling, boundary)
+    return naming_unused_beliefs(model, "tomberlin_em", result)

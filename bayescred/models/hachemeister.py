@@ -76,7 +76,7 @@ def hachemeister(
     design, weight = experience.rows.design, likelihood.design_weight
     basis = orthonormaliser(design, weight)
     centre = mean * basis @ (weight @ design @ basis) / weight.sum()
-    with CredibilityModel.start(likelihood, latent) as model:
+    with CredibilityModel.start(likelihood, latent, priors) as model:
         note = f"Normal around the mean response, s.d. {5 * spread:.4g} for each orthogonal term"
         beta = prior.coefficients(model, priors, centre, 5 * spread * basis, note)
         factor = _between_factor(model, likelihood, priors)

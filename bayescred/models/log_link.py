@@ -50,7 +50,7 @@ def log_link_model(
     with_prior = [parameter for parameter in stored if parameter.prior and not parameter.unused]
     names = ["beta", *(parameter.name for parameter in with_prior if parameter.meaning)]
     priors = checked_priors(priors, [*names, *special_names])
-    with CredibilityModel.start(likelihood, latent is not None) as model:
+    with CredibilityModel.start(likelihood, latent is not None, priors) as model:
         model.many_effects |= bool(likelihood.predictor.levels)
         variables = {"beta": rate_coefficients(model, likelihood, priors)}
         if special:

@@ -38,6 +38,7 @@ class CredibilityModel(pm.Model):
     structure: TensorVariable  # the likelihood's parameters, as a graph of the random variables
     integrated: TensorVariable | None = None  # the observed variable, if effects are integrated out
     prior_notes: dict[str, str]
+    stated: list[str]  # the parameters whose priors the user gave
     noted: dict[str, str]  # the variable that a note describes, where their names differ
     helpers: set[str]  # variables that exist for the sampler's sake; summaries leave them out
     response: str  # the name under which results hold the book's response
@@ -47,11 +48,11 @@ class CredibilityModel(pm.Model):
     needs_nuts: bool  # so many that their funnel defeats any fixed proposal
 
     @classmethod
-    def start(cls, likelihood: Likelihood, latent: bool) -> "CredibilityModel":
+    def start(cls, likelihood: Likelihood, latent: bool, priors: Priors) -> "CredibilityModel":
         coords = {name: values for name, values in likelihood.coords.items() if values}
         model = cls(coords=coords, model=None)
         model.likelihood, model.prior_notes, model.helpers = likelihood, {}, set()
-        model.noted = {}
+        model.noted, model.stated = {}, [name for name in priors if priors[name] != {}]
         model.latent = latent and likelihood.effect_name is not None
         model.many_effects = model.needs_nuts = model.latent
         return model
@@ -94,6 +95,12 @@ class CredibilityModel(pm.Model):
             )
         if fixed:
             self.built.refuse_idle_interventions(model, list(self.likelihood.layout.shown))
+
+    def beliefs(self, model: pm.Model) -> list[str]:
+        """In words, what the user has stated in `model` beyond the book."""
+        added = self.built.added([*model.observed_RVs, *model.potentials])
+        priors = [f"the prior for {name!r}" for name in self.stated]
+        return priors + [f"the added term {term.name!r}" for term in added]
 
     @property
     def priors(self) -> dict[str, str]:

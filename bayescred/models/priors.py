@@ -21,8 +21,7 @@ class _PreliZ(Protocol):
     is_frozen: bool
     kind: str
     support: tuple[float, float]
-
-    def to_pymc(self, name: str, **options: object) -> TensorVariable: ...
+    params_dict: dict[str, np.ndarray]
 
 
 def _has_point_mass(prior: object) -> bool:
@@ -37,6 +36,27 @@ def _has_point_mass(prior: object) -> bool:
         if np.any(given["lower"] > low) or np.any(given["upper"] < high):
             return True
     return any(_has_point_mass(part) for part in parts)
+
+
+def _in_pymc(prior: _PreliZ) -> tuple[type[pm.Distribution], dict[str, object]]:
+    """PyMC's family and arguments for the same law. PreliZ's `to_pymc` passes parameters on by
+    name, whatever they mean there, and cannot nest one law in another more than once."""
+
+    def unnamed(part: _PreliZ) -> TensorVariable:
+        family, arguments = _in_pymc(part)
+        return family.dist(**arguments)
+
+    kind, own = type(prior).__name__, vars(prior)
+    if kind in ("Hurdle", "Censored"):  # with no point mass, these change nothing
+        return _in_pymc(own["dist"])
+    if kind == "Mixture":
+        return pm.Mixture, {"w": own["weights"], "comp_dists": list(map(unnamed, own["dist"]))}
+    if kind == "Truncated":
+        ends = [None if np.isinf(end).all() else end for end in prior.support]
+        return pm.Truncated, {"dist": unnamed(own["dist"]), "lower": ends[0], "upper": ends[1]}
+    if kind == "AsymmetricLaplace":  # PreliZ's b is a scale, and PyMC's a rate
+        return pm.AsymmetricLaplace, {"kappa": own["kappa"], "mu": own["mu"], "b": 1 / own["b"]}
+    return getattr(pm, kind), dict(prior.params_dict)
 
 
 def replaced(
@@ -65,11 +85,16 @@ def replaced(
         )
     model.prior_notes[name] = re.sub(r"\x1b\[\d+m", "", str(prior))
     try:
-        return prior.to_pymc(name, dims=dims)
-    except (AttributeError, TypeError):
+        family, arguments = _in_pymc(prior)
+        variable = family(name, **arguments, dims=dims)
+        pm.logp(variable, variable.type())  # truncation needs a distribution function
+    except (AttributeError, TypeError, NotImplementedError):
         raise ValueError(
-            f"PyMC has no {type(prior).__name__}; choose another prior for {name!r}."
+            f"PyMC has no {model.prior_notes[name]}; choose another prior for {name!r}."
         ) from None
+    if variable.ndim and not dims:
+        raise ValueError(f"{name!r} is one number, so each parameter of its prior must be too.")
+    return variable
 
 
 def declared(model: CredibilityModel, parameter: Parameter, priors: Priors) -> TensorVariable:
@@ -97,6 +122,8 @@ def coefficients(
     """beta ~ Normal(mean, root root'), sampled as standard normals, unless it is replaced."""
     terms, chosen = model.likelihood.experience.design.terms, priors.get("beta", {})
     if not terms:
+        if "beta" in model.stated:
+            raise ValueError("The formula has no terms, so there is no 'beta' to give a prior.")
         return pt.zeros(0)
     if not isinstance(chosen, Mapping):
         if any(np.size(value) not in (1, len(terms)) for value in getattr(chosen, "params", ())):

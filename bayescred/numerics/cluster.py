@@ -1,14 +1,20 @@
-"""Work on a Dask cluster. Dask is never imported: the user's client does everything."""
+"""Work on a Dask cluster. Only workers import Dask: the user's client does everything else."""
 
+import sys
+import threading
 import uuid
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import numpy as np
 
+from bayescred.errors import BayescredWarning, warn
 from bayescred.numerics.progress import watched
 from bayescred.numerics.threads import slices
+
+_RECORDING = threading.RLock()  # Python's warning filters are shared by a worker's threads
 
 
 class Client(Protocol):
@@ -45,6 +51,39 @@ def _apply(function: _Parcel, *arguments: object) -> object:
     return function.content(*(a.content if isinstance(a, _Parcel) else a for a in arguments))
 
 
+@contextmanager
+def _recorded() -> Iterator[list[warnings.WarningMessage]]:
+    with _RECORDING, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BayescredWarning)
+        yield caught
+
+
+def _apply_and_record(*arguments: _Parcel) -> tuple[object, list[tuple[str, type[Warning]]]]:
+    with _recorded() as caught:
+        return _apply(*arguments), [(str(own.message), own.category) for own in caught]
+
+
+def _on_a_worker() -> bool:
+    try:
+        return bool(sys.modules["distributed"].get_worker())
+    except (KeyError, ValueError):
+        return False
+
+
+@contextmanager
+def telling_clients() -> Iterator[None]:
+    """Send the block's warnings to the user, if a worker runs it. They would end in its log."""
+    if not _on_a_worker():
+        yield
+        return
+    import distributed
+
+    with _recorded() as caught:
+        yield
+    for own in caught:
+        distributed.warn(str(own.message), own.category)
+
+
 def map_tasks[T, R](
     function: Callable[[T], R], tasks: Sequence[T], client: Client | None
 ) -> list[R]:
@@ -52,8 +91,14 @@ def map_tasks[T, R](
     if client is None:
         return [function(task) for task in watched(tasks, len(tasks), "Refitting")]
     held = keep_on_workers(client, function)
-    futures = [client.submit(_apply, held, _Parcel(task), pure=False) for task in tasks]
-    return [client.gather([own])[0] for own in watched(futures, len(futures), "Refitting")]
+    futures = [client.submit(_apply_and_record, held, _Parcel(task), pure=False) for task in tasks]
+    results = []
+    for future in watched(futures, len(futures), "Refitting"):
+        [(result, caught)] = client.gather([future])
+        results.append(result)
+        for message, category in caught:
+            warn(message, category)
+    return results
 
 
 def _each_part[P](

@@ -57,8 +57,9 @@ class _CheckedCache(caching.FunctionCache):
 @contextmanager
 def checked_caches() -> Iterator[None]:
     """Functions that Numba decorates with `cache=True` in this block get the checked cache."""
-    before, dispatcher.FunctionCache = dispatcher.FunctionCache, _CheckedCache
+    names = vars(dispatcher)
+    before, names["FunctionCache"] = names["FunctionCache"], _CheckedCache
     try:
         yield
     finally:
-        dispatcher.FunctionCache = before
+        names["FunctionCache"] = before

@@ -1,8 +1,7 @@
 """What every result holds, and the premiums and predictions that follow from it."""
 
 import warnings
-from functools import cached_property
-from typing import Protocol, runtime_checkable
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -17,15 +16,9 @@ from bayescred.data.rows import Table
 from bayescred.likelihoods.base import Rater
 from bayescred.results.audit.audit import Audit
 from bayescred.results.facts import Facts
-from bayescred.results.fitted import COLUMNS, Fitted
+from bayescred.results.fitted import Fitted
+from bayescred.results.partitions import Partitioned, priced_lazily
 from bayescred.results.pieces import Pieces
-
-
-@runtime_checkable
-class _Partitioned(Protocol):
-    """A Dask frame."""
-
-    def map_partitions(self, *args: object, **options: object) -> pd.DataFrame: ...
 
 
 class Core:
@@ -121,14 +114,9 @@ class Core:
         2         0.13         0.20        1.80     0.24
         """
         checks.probability("prob", prob)
-        if isinstance(new, _Partitioned):
-            import dask.dataframe
-
-            held = dask.delayed((self, history), traverse=False)
-            meta = pd.DataFrame(
-                columns=COLUMNS, index=dask.dataframe.utils.make_meta(new).index, dtype=float
-            )
-            return new.map_partitions(_price_partition, held, prob, meta=meta)
+        if isinstance(new, Partitioned):
+            price = partial(self.premiums, history=history, prob=prob)
+            return priced_lazily(new, price, self._rater.experience.book)
         quote, prob = self._fitted.quote(new, history), float(prob)
         if new is not None or history is not None:
             return self._fitted.table(quote, prob)
@@ -191,11 +179,3 @@ class Core:
 def fitted_of(result: Core) -> Fitted:
     """The package's one way into a result. Its public names are a contract, and these are not."""
     return result._fitted  # noqa: SLF001
-
-
-def _price_partition(
-    frame: pd.DataFrame, held: tuple[Core, Table | None], prob: float
-) -> pd.DataFrame:
-    if not len(frame):
-        return pd.DataFrame(columns=COLUMNS, index=frame.index, dtype=float)
-    return held[0].premiums(frame, history=held[1], prob=prob)

@@ -14,12 +14,14 @@ import xarray as xr
 from bayescred._version import __version__
 from bayescred.data.book import Book
 from bayescred.errors import FileFormatError
+from bayescred.numerics.threads import slices
 from bayescred.results import columns, container
 from bayescred.results.files import atomic, is_locked, refuse_other_formats
 from bayescred.results.fitted import Fitted
 
 FORMAT_VERSION = 2
 _VERSION_KEY, _GROUP = "bayescred_format", "bayescred"
+_HASHED_AT_ONCE = 2**20
 _PER_JSON_VALUE = 64  # bytes, once it is parsed
 
 
@@ -55,8 +57,8 @@ def _draw_digests(idata: xr.DataTree) -> dict[str, str]:
         for name, array in node.data_vars.items():
             if array.dtype.kind in "iufb":
                 digest = hashlib.sha256(str(array.shape).encode())
-                flags = ["external_loop", "buffered", "zerosize_ok"]
-                for block in np.nditer(array.values, flags, op_dtypes="<f8", order="C"):
+                for part in slices(array.size, _HASHED_AT_ONCE):
+                    block = array.values.flat[part].astype("<f8")
                     digest.update(np.where(np.isnan(block), np.nan, block).data)  # one NaN of many
                 digests[f"{node.path}/{name}"] = digest.hexdigest()
     return digests

@@ -1,0 +1,18 @@
+"""What a model states that a classical estimator cannot use."""
+
+from bayescred.classical.result import ClassicalResult
+from bayescred.errors import BayescredWarning, warn
+from bayescred.results.core import fitted_of
+
+
+def naming_unused_beliefs[R: ClassicalResult](model: object, method: str, result: R) -> R:
+    """`result`, with a warning and a note if its model has priors or terms from the user."""
+    origin = getattr(getattr(model, "coords", {}).get("row"), "origin", None)
+    if origin is not None and (beliefs := origin.beliefs(model)):
+        note = (
+            f"{method} estimates from the book alone, so it did not use {', or '.join(beliefs)}. "
+            "To use what you know beyond the book, fit the model with bayescred.fit."
+        )
+        warn(note, BayescredWarning)
+        fitted_of(result).facts.notes.append(note)
+    return result
