@@ -174,3 +174,53 @@ def test_a_manual_that_is_out_of_balance_is_said_to_move_the_excess():
             severity=twice_too_dear,
             excess=bc.large_losses(claims, "paid", CAP),
         )
+
+
+def test_payments_are_added_up_by_claim_and_rounding_residue_is_no_large_claim():
+    claims = claims_with_tail(3000, 0.3).assign(number=range(3000))
+    claims.loc[:19, "paid"] = 10_000.0
+    parts = [claims.assign(paid=claims.paid * share) for share in (0.1, 1.1, -0.2 + 1e-15)]
+    options = {"threshold": 10_000, "limit": 1e6}
+    whole = bc.large_losses(claims, "paid", CAP, **options)
+    paid = bc.large_losses(pd.concat(parts), "paid", CAP, claim_id="number", **options)
+    assert paid.load == pytest.approx(whole.load, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("large", "words"),
+    [
+        (CAP + np.linspace(1, 100**2, 300) ** 0.5 * 100, "load is too low"),
+        (np.minimum(CAP + stats.expon.ppf(np.arange(1, 60) / 60) * 2e4, 8e4), "as limit="),
+    ],
+)
+def test_a_tail_that_the_claims_contradict_says_so(large, words):
+    claims = pd.DataFrame({"paid": np.append(np.full(1000, 1000.0), large)})
+    with pytest.warns(bc.ApproximationWarning, match=words):
+        assert words in " ".join(bc.large_losses(claims, "paid", CAP, limit=1e6).notes)
+
+
+@pytest.mark.parametrize("shape", [-0.3, 0.2, 0.8])
+def test_pareto_claims_raise_no_doubt(shape):
+    for seed in range(10):
+        claims = claims_with_tail(1000, shape, seed)
+        assert not bc.large_losses(claims, "paid", 10_000, limit=1e6).notes
+
+
+def test_a_listing_of_other_claims_is_named():
+    policies, claims = bc.datasets.motor_listings(1500)
+    data = bc.join_claims(policies, claims, "policy", period="year", amount="paid", cap=CAP)
+    data["pure"] = data.loss / data.exposure
+    counts = eb(bc.poisson_shared(bc.Portfolio(data, "claims ~ 1", exposure="exposure"), None))
+    costs = eb(bc.gamma_shared(bc.Portfolio(data, "severity ~ 1", weight="claims"), effect=None))
+    pure = eb(bc.tweedie_shared(bc.Portfolio(data, "pure ~ 1", weight="exposure"), 1.5, None))
+    new = data.head(2)
+    half = bc.large_losses(claims.iloc[::2], "paid", CAP, limit=1e6)
+    counts.money_premiums(costs, new, excess=half)
+    large = bc.large_losses(claims.query("paid > 10_000"), "paid", CAP, limit=1e6)
+    for result, severity in (
+        (counts, costs),
+        (counts, costs.premiums(new).premium.iloc[0]),
+        (pure, None),
+    ):
+        with pytest.warns(bc.DataWarning, match="claims of one kind"):
+            result.money_premiums(severity, new, excess=large)

@@ -170,10 +170,13 @@ class PriceBlock:
     def _ends(self, over: Averaging) -> _Ends:
         """The kernels take a batch of draws at a time, and their answers are averaged."""
         draws, whole = over.interval, over.behind(over.interval)
-        rate = _rates(self.patterns, draws, whole, spread=True).T
-        past_rate = _rates(self.past.patterns, draws, whole)
         count = -(-len(draws) // FEW_DRAWS)
         batches, found = [slice(first, None, count) for first in range(count)], []
+        rate = np.empty((len(self.patterns), len(draws)))
+        past_rate = np.empty((len(draws), len(self.past.patterns)))
+        for own in [slice(None)] if over.pooled else batches:  # each must stand for all the draws
+            rate[:, own] = _rates(self.patterns, draws[own], whole, spread=True).T
+            past_rate[own] = _rates(self.past.patterns, draws[own], whole)
         moments = EffectMoments(*np.empty((2, *rate.shape)))
         for own in batches:
             given = (

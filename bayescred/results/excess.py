@@ -41,6 +41,14 @@ class Load(NamedTuple):
     process_variance: float
 
 
+class Misfit(NamedTuple):
+    """The listing's own excess, and what the fitted tail expects of that many large claims."""
+
+    observed: float
+    expected: float
+    sd: float
+
+
 class Sample(NamedTuple):
     """Draws from the tail's posterior."""
 
@@ -57,6 +65,9 @@ class Tail:
         self.total = float(np.minimum(amounts, limit).sum())
         self.capped_total = float(np.minimum(amounts, cap).sum())
         self.mean_capped = self.capped_total / self.claims
+        self.largest = float(min(amounts.max(), limit))
+        self.at_largest = int((amounts == self.largest).sum())
+        self.capped_spread = float(np.minimum(amounts[amounts > 0], cap).std() / self.mean_capped)
         self.grid = tail_above(amounts, threshold, limit)
         self.chance_of_no_mean = 0.0
         if limit == np.inf:
@@ -90,6 +101,18 @@ class Tail:
         if weight[~finite].sum() > _NEGLIGIBLE:
             process = np.inf
         return Load(float(load), float(share_squared * weight @ loads**2 - load**2), float(process))
+
+    @cached_property
+    def misfit(self) -> Misfit:
+        """Both excesses stop at the largest claim, so that both have a variance."""
+        tails, weight, width = self._above_cap, self.grid.weight, max(self.largest - self.cap, 0)
+        reach = tails.rate * self.mean_capped
+        first, second = (
+            weight @ (reach * pareto.limited_moment(tails.scale, tails.shape, width, order))
+            for order in (1, 2)
+        )
+        sd = np.sqrt(self.large * max(second - first**2, 0))
+        return Misfit(self.total - self.capped_total, float(self.large * first), float(sd))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, Tails]:
         point = rng.choice(len(self.grid.weight), count, p=self.grid.weight)

@@ -1,9 +1,11 @@
 """The part of each claim above a cap: a generalised Pareto tail, charged as a load."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
-from bayescred.data import checks
+from bayescred.data import checks, labels
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Table
 from bayescred.errors import ApproximationWarning, DataError, DataWarning, warn
@@ -13,15 +15,53 @@ from bayescred.results.excess import Tail
 FEWEST_LARGE = 5  # claims above the threshold; with fewer, even the scale is mostly unknown
 _DOUBTFUL = 0.05  # this much probability of a shape of 1 or more puts the mean in doubt
 _UNLIKE = 100  # a book and a listing this far apart are probably in different units
+_CLEAR, _MATERIAL = 3.5, 0.05  # a gap counts if it passes both that many s.d. and that share
+_FAR = 2  # a cost that the user gives need only be within this factor of the listing's
+_TIED = 3  # this many claims at the largest amount were stopped there
+_ROUNDING = 1e-9  # sums of payments miss a round amount by less than this share
 
 
-def claim_amounts(claims: Table, amount: str) -> np.ndarray:
+def claim_amounts(claims: Table, amount: str, claim_id: str | None = None) -> np.ndarray:
     frame = checks.as_frame(claims, "claims")
     checks.require(frame, amount, "amount")
-    values = checks.numbers(frame, amount)
-    remedy = "Net each recovery against its own claim, or remove these rows."
-    checks.refuse(frame, values < 0, amount, "negative amounts", remedy)
+    values, claim = checks.numbers(frame, amount), np.arange(len(frame))
+    remedy = "Net each recovery against its own claim, with claim_id=, or remove these rows."
+    if claim_id is not None:
+        claim, paid = labels.risk_codes(frame, claim_id)[0], values
+        values, remedy = np.bincount(claim, paid), "Correct these claims, or remove them."
+        values[np.abs(values) < _ROUNDING * np.bincount(claim, np.abs(paid))] = 0
+    checks.refuse(frame, values[claim] < 0, amount, "negative amounts", remedy)
     return values
+
+
+def _doubts(tail: Tail) -> Iterator[str]:
+    """Reasons to distrust the load."""
+    if tail.chance_of_no_mean > _DOUBTFUL:
+        yield (
+            f"These claims leave a {tail.chance_of_no_mean:.0%} chance of a tail so heavy that "
+            "its mean is infinite. The load assumes a shape below 1, and rests on that. Give "
+            "limit=, the most that one claim can cost."
+        )
+        return
+    if tail.at_largest >= _TIED and tail.largest < tail.limit:
+        yield (
+            f"{tail.at_largest:,} claims cost exactly {number(tail.largest)}, and none more. If "
+            "they were stopped there, the tail is too light: give that amount as limit=."
+        )
+    observed, expected, sd = tail.misfit
+    if abs(observed - expected) > max(_CLEAR * sd, _MATERIAL * observed):
+        side = "low" if observed > expected else "high"
+        yield (
+            f"The claims' excess adds up to {number(observed)}, but the fitted tail expects "
+            f"{number(expected)} of them, so the load is too {side}. Above "
+            f"{number(tail.threshold)} they follow no generalised Pareto law with a shape in the "
+            "allowed range. Look for repeated amounts, or try another threshold=."
+        )
+    if tail.load.mean > np.quantile(tail.sample.load, 0.95):
+        yield (
+            "The load lies above its own 90% interval: the claims hardly reach the cap, and it "
+            "comes from a small chance of a heavier tail. Use a lower cap."
+        )
 
 
 class LargeLosses(Displayed):
@@ -48,14 +88,9 @@ class LargeLosses(Displayed):
     def __init__(self, tail: Tail) -> None:
         self._tail = tail
         self.cap, self.threshold, self.limit = tail.cap, tail.threshold, tail.limit
-        self.notes: list[str] = []
-        if tail.chance_of_no_mean > _DOUBTFUL:
-            self.notes.append(
-                f"These claims leave a {tail.chance_of_no_mean:.0%} chance of a tail so heavy that "
-                "its mean is infinite. The load assumes a shape below 1, and rests on that. Give "
-                "limit=, the most that one claim can cost."
-            )
-            warn(self.notes[-1], ApproximationWarning)
+        self.notes: list[str] = list(_doubts(tail))
+        for note in self.notes:
+            warn(note, ApproximationWarning)
         if np.isinf(tail.load.process_variance):
             self.notes.append(
                 "The shape may be 0.5 or more, so without limit= the excess has an infinite "
@@ -129,13 +164,40 @@ def refuse_unlike_losses(tail: Tail, rated: Experience, per_claim: bool) -> None
             f"Column {book.response!r} adds up to the claims before any cap, so excess= would "
             f"charge the large ones twice. {remedy}"
         )
-    if not per_claim and not 1 / _UNLIKE < total / capped < _UNLIKE:
+    if per_claim:
+        count = rows.volume @ rows.copies
+        # One set of claims may hold the other, as when the listing covers more years.
+        chance = tail.capped_spread * np.sqrt(abs(1 / count - 1 / tail.claims))
+        if abs(total / count / tail.mean_capped - 1) > max(_CLEAR * chance, _MATERIAL):
+            _warn_of_other_claims(
+                tail, f"the book has {count:,.0f} averaging {number(total / count)}"
+            )
+    elif not 1 / _UNLIKE < total / capped < _UNLIKE:
         warn(
             f"Column {book.response!r} times its weight adds up to {number(total)}, but the capped "
             f"claims behind excess= to {number(capped)}. If their units differ, the number of "
             "large claims is wrong, and with it totals and loadings. Use one unit of money.",
             DataWarning,
         )
+    elif abs(total / capped - 1) > _MATERIAL:
+        theirs = f"add up to {number(capped)}, while the book's losses add up to {number(total)}"
+        _warn_of_other_claims(tail, f"they {theirs}")
+
+
+def warn_of_unlike_cost(tail: Tail, cost: float) -> None:
+    """For a severity that is one number."""
+    if not 1 / _FAR < cost / tail.mean_capped < _FAR:
+        _warn_of_other_claims(tail, f"severity= is {number(cost)}")
+
+
+def _warn_of_other_claims(tail: Tail, contrast: str) -> None:
+    warn(
+        f"The listing behind excess= has {tail.claims:,} claims averaging "
+        f"{number(tail.mean_capped)} when capped, but {contrast}. The load is a share of the "
+        "listing's losses, so it holds only if these are claims of one kind. Give large_losses "
+        "all the book's claims, small ones too, with claim_id= if each line is a payment.",
+        DataWarning,
+    )
 
 
 def large_losses(
@@ -145,6 +207,7 @@ def large_losses(
     *,
     threshold: float | None = None,
     limit: float | None = None,
+    claim_id: str | None = None,
 ) -> LargeLosses:
     """Fit a generalised Pareto tail to the largest claims, to charge for what a cap leaves out.
 
@@ -162,6 +225,9 @@ def large_losses(
         pass the cap.
     limit
         The most that one claim can cost you, such as a policy limit or a retention.
+    claim_id
+        If each line is a payment, the column that numbers the claims, across all policies. A
+        claim's payments and recoveries are added up.
 
     Examples
     --------
@@ -170,13 +236,15 @@ def large_losses(
     >>> round(bc.large_losses(claims, "paid", cap=25_000, limit=1_000_000).load, 2)
     0.36
     """
-    amounts = claim_amounts(claims, amount)
+    amounts = claim_amounts(claims, amount, claim_id)
     threshold = cap if threshold is None else threshold
     limit = np.inf if limit is None else limit
     if not 0 < threshold <= cap < limit:
         raise ValueError(
             f"Need 0 < threshold <= cap < limit; got {threshold!r}, {cap!r} and {limit!r}."
         )
+    for edge in (threshold, limit):
+        amounts = np.where(np.isclose(amounts, edge, _ROUNDING, 0), edge, amounts)
     large = amounts[(amounts > threshold) & (amounts < limit)]
     if (count := len(np.unique(large))) < FEWEST_LARGE:
         raise DataError(

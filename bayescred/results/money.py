@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,12 @@ from bayescred.results.count_dependence import CompoundMoments
 from bayescred.results.count_law import count_law, no_claims
 from bayescred.results.excess import Excess
 from bayescred.results.fitted import AMOUNTS, Fitted, Seed
-from bayescred.results.large_losses import LargeLosses, refuse_unlike_losses, tail_of
+from bayescred.results.large_losses import (
+    LargeLosses,
+    refuse_unlike_losses,
+    tail_of,
+    warn_of_unlike_cost,
+)
 from bayescred.results.money_interval import Quantiles, money_interval
 from bayescred.results.pieces import Pieces
 from bayescred.results.severity import Cost, Severity, cost_columns
@@ -57,6 +63,8 @@ class Money:
             raise DataError("excess= is money, and this result counts claims: give severity= too.")
         if rated := self.cost.fitted if counts else fitted:
             refuse_unlike_losses(tail_of(terms.excess), rated.experience, per_claim=counts)
+        elif isinstance(terms.severity, Real):
+            warn_of_unlike_cost(tail_of(terms.excess), float(terms.severity))
 
     @cached_property
     def _prices(self) -> Prices:
