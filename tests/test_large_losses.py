@@ -212,7 +212,9 @@ def test_a_listing_of_other_claims_is_named():
     data["pure"] = data.loss / data.exposure
     counts = eb(bc.poisson_shared(bc.Portfolio(data, "claims ~ 1", exposure="exposure"), None))
     costs = eb(bc.gamma_shared(bc.Portfolio(data, "severity ~ 1", weight="claims"), effect=None))
-    pure = eb(bc.tweedie_shared(bc.Portfolio(data, "pure ~ 1", weight="exposure"), 1.5, None))
+    pure = eb(
+        bc.tweedie_shared(bc.Portfolio(data, "pure ~ 1", weight="exposure"), 1.5, effect=None)
+    )
     new = data.head(2)
     half = bc.large_losses(claims.iloc[::2], "paid", CAP, limit=1e6)
     counts.money_premiums(costs, new, excess=half)

@@ -37,7 +37,7 @@ class PriorSensitivity(Displayed):
     def _sections(self) -> Sections:
         total, change = self.premiums.sum(), self.premiums["change"].to_numpy()
         moves = (
-            f"{total[name] / total['premium'] - 1:+.2%} under the {name} prior"
+            f"{total[name] / total['premium'] - 1:+z.2%} under the {name} prior"
             for name in ("weaker", "stronger")
         )
         facts = {

@@ -11,12 +11,15 @@ from scipy.interpolate import CubicSpline
 from bayescred.classical.result import replicate
 from bayescred.data import checks
 from bayescred.data.experience import Experience
+from bayescred.data.grouping import distinct
 from bayescred.data.portfolio import Portfolio, counts_of
 from bayescred.data.sparse_levels import warn_of_empty_levels
 from bayescred.errors import ApproximationWarning, DataError, warn
+from bayescred.likelihoods.counts.integrals import Noise
 from bayescred.likelihoods.counts.likelihood import CountLikelihood
 from bayescred.likelihoods.effects import draw_effect, rising
 from bayescred.likelihoods.glm import poisson_glm_on
+from bayescred.likelihoods.premiums import mean_rates
 from bayescred.numerics.cluster import Client
 from bayescred.results.hypothesis import TestResult
 
@@ -95,6 +98,34 @@ def nb_score(experience: Experience) -> Score:
     return Score(float(score / np.sqrt(information - slope * squares / 2)), beta, float(alpha))
 
 
+def _with_groups_known(experience: Experience, noise: Noise) -> Experience:
+    """Each level's effect, as fitted under the null, becomes part of its rows' manual rate."""
+    if not experience.groups:
+        return experience
+    null, rows = CountLikelihood(experience, None, noise), experience.rows
+    structures = null.layout.changed(null.few(null.estimate().structures), beta=0)
+    patterns, pattern = null.predictor.encode(rows)
+    manual_rate = rows.manual_rate * mean_rates(structures, patterns)[pattern]
+    known = experience.with_rows(replace(rows, manual_rate=manual_rate, level=rows.level[:, :0]))
+    known.groups = []
+    return known
+
+
+def _cautions(experience: Experience) -> str:
+    rows, found = experience.rows, []
+    if experience.groups:
+        found.append(
+            "The groups' effects are held at their estimates. Small levels absorb some of their "
+            "risks' own effects, so the test then rejects less often."
+        )
+    if experience.calendar and len(distinct([rows.risk, rows.step], len(rows))[1]) < len(rows):
+        found.append(
+            "Some risks have several rows in one period, so a shock that they share for that "
+            "period alone can trip the test. A backtest shows whether the differences last."
+        )
+    return " ".join(found)
+
+
 def simulated_pvalue(observed: float, replicates: np.ndarray) -> float:
     return float((1 + np.sum(replicates >= observed)) / (1 + len(replicates)))
 
@@ -109,12 +140,14 @@ class _Found(TypedDict):
 def _test(
     score: Callable[[Experience], Score],
     experience: Experience,
+    noise: Noise,
     bootstrap: int,
     seed: int | None,
     client: Client | None,
 ) -> _Found:
     checks.at_least("bootstrap", bootstrap, 0)
     warn_of_empty_levels(experience)
+    experience = _with_groups_known(experience, noise)
     found = score(experience)
     if not bootstrap:
         pvalue = float(special.ndtr(-found.statistic))
@@ -168,7 +201,9 @@ def pinquet_test(
     >>> book = bc.Portfolio(data, "claims ~ area", **roles)
     >>> test = bc.classical.pinquet_test(book)
     """
-    found = _test(pinquet_score, counts_of(book, "pinquet_test"), bootstrap, seed, client)
+    experience = counts_of(book, "pinquet_test", groups=True)
+    found = _test(pinquet_score, experience, "poisson", bootstrap, seed, client)
+    further = _cautions(experience)
     return TestResult(
         name="Pinquet's score test",
         null="Claims are independent Poisson counts, with no effect shared by a risk's periods.",
@@ -176,7 +211,7 @@ def pinquet_test(
         if found["pvalue"] <= 0.05
         else "Not rejected at the 5% level: no evidence for experience rating.",
         caution="Plain overdispersion also trips this test, so rejection alone does not justify "
-        "experience rating. The NB score test tells the two apart.",
+        "experience rating. The NB score test tells the two apart." + f" {further}" * bool(further),
         **found,
     )
 
@@ -209,12 +244,14 @@ def nb_score_test(
     >>> book = bc.Portfolio(data, "claims ~ area", **roles)
     >>> test = bc.classical.nb_score_test(book)
     """
-    found = _test(nb_score, counts_of(book, "nb_score_test"), bootstrap, seed, client)
+    experience = counts_of(book, "nb_score_test", groups=True)
+    found = _test(nb_score, experience, "nb", bootstrap, seed, client)
     return TestResult(
         name="Negative binomial score test",
         null="Claims are independent, perhaps overdispersed: a risk's periods share no effect.",
         conclusion="Rejected at the 5% level: experience rating is justified."
         if found["pvalue"] <= 0.05
         else "Not rejected at the 5% level: no evidence for experience rating.",
+        caution=_cautions(experience),
         **found,
     )

@@ -107,6 +107,13 @@ class Design:
             self._refuse_empty_cells(frame, self._aliases.broken(whole), pattern)
         return self._kept(whole), pattern
 
+    def transforms(self, frame: pd.DataFrame, name: str) -> list[np.ndarray]:
+        """What the formula computes from that column alone, where it is one value for each row."""
+        values = self._encoder.evaluate(self._columns.table(frame))
+        own = (value for factor, value in values.items() if factor.columns == (name,))
+        found = (one.value if one.labels is None else one.labels for one in own)
+        return [np.asarray(one) for one in found if np.ndim(one) == 1]
+
     def in_empty_cell(self, frame: pd.DataFrame) -> np.ndarray:
         """The rows that `encode` would refuse because the fit had none like them."""
         if not len(self._aliases.dropped) or not len(frame):

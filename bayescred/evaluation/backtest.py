@@ -1,7 +1,7 @@
 """Refit each method on earlier periods, and score its premiums on the next."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,9 @@ from bayescred.data.portfolio import (
     portfolio_of,
 )
 from bayescred.data.rows import Rows
-from bayescred.errors import DataError
+from bayescred.errors import DataError, DataWarning, warn
 from bayescred.evaluation.forecasts import Forecast, Method
+from bayescred.evaluation.odd_rows import unpriced
 from bayescred.evaluation.scores import METRICS, HeldOut
 from bayescred.likelihoods.labelled import tree
 from bayescred.numerics.cluster import Client, map_tasks
@@ -27,6 +28,9 @@ from bayescred.results.severity import Cost
 
 _REWEIGHTINGS = 400
 _MONEY_POWER = 1.5  # the customary one for pure premiums, where no method has its own
+_MOST_ODD = 0.5  # of a period's rows; without more, the scores would be of another book
+
+type _Fits = Mapping[tuple[str, int], Method]  # by name and held-out period
 
 
 class Backtest(Displayed):
@@ -134,6 +138,9 @@ def backtest(
 ) -> Backtest:
     """Score methods on the book's last period, each refitted on the periods before it.
 
+    A few rows that cannot be priced from those periods, such as one with a new rating level, are
+    left out with a warning.
+
     Parameters
     ----------
     book
@@ -212,20 +219,15 @@ def backtest(
         np.concatenate([np.flatnonzero(rows.step == held) for held in steps[-periods:]])
     )
     new = whole.frame.iloc[rows.source].assign(**({volume: rows.volume} if volume else {}))
+    rng = np.random.default_rng(seed)
+    held_out = _Rows(new, rows, prob, int(rng.integers(2**62)))
+    if power is not None:
+        held_out = held_out.scorable(power, book.response)
+    found, held_out = held_out.forecast_all(fits)
+    new, rows = held_out.new, held_out.rows
     period = new[calendar.column].array
     if calendar.notation.dated and not whole.legacy:  # pieces are shown by their period's own date
         period = calendar.written(calendar.start(rows.step, rows.risk)).array
-    if power is not None:
-        impossible = rows.response <= 0 if power == 2 else rows.response < 0
-        fault = f"held-out amounts that a deviance of power {power:.3g} cannot score"
-        remedy = "They must be above zero for a power of 2, and otherwise zero or more."
-        checks.refuse(new, impossible, book.response, fault, remedy)
-    rng = np.random.default_rng(seed)
-    stream = int(rng.integers(2**62))
-    found: dict[str, list[Forecast]] = {name: [] for name in methods}
-    for (name, held), fit in watched(fits.items(), len(fits), "Scoring"):
-        here = rows.step == held
-        found[name].append(fit.forecast(new[here], rows.take(here), prob, stream))
     manual = np.concatenate([own.manual for own in next(iter(found.values()))])
     forecasts = {name: _held_out(rows, counts, manual, own, power) for name, own in found.items()}
     about = {"risk": book.risks.to_numpy()[rows.risk], "period": period}
@@ -233,6 +235,57 @@ def backtest(
     labels = [calendar.label(held) for held in steps[-periods:]]
     totals = _totals(found, labels)
     return Backtest(forecasts, rows.risk, rows.copies, table, rng, labels, totals, prob)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The held-out rows, less a few odd ones that would stop the backtest."""
+
+    new: pd.DataFrame
+    rows: Rows
+    prob: float
+    seed: int
+
+    def _without(self, odd: np.ndarray, error: DataError) -> "_Rows":
+        step = self.rows.step
+        if not odd.any() or max(odd[step == own].mean() for own in np.unique(step)) > _MOST_ODD:
+            raise error
+        warn(
+            f"{odd.sum():,} of the {len(odd):,} held-out rows, {checks.where(self.new, odd)}, are "
+            f"left out of every method's scores and totals. {error}",
+            DataWarning,
+        )
+        return replace(self, new=self.new[~odd], rows=self.rows.take(~odd))
+
+    def scorable(self, power: float, response: str) -> "_Rows":
+        impossible = self.rows.response <= 0 if power == 2 else self.rows.response < 0
+        fault = f"held-out amounts that a deviance of power {power:.3g} cannot score"
+        remedy = "They must be above zero for a power of 2, and otherwise zero or more."
+        try:
+            checks.refuse(self.new, impossible, response, fault, remedy)
+        except DataError as error:
+            return self._without(impossible, error)
+        return self
+
+    def forecasts(self, fits: _Fits) -> dict[str, list[Forecast]]:
+        found: dict[str, list[Forecast]] = {}
+        for (name, held), fit in watched(fits.items(), len(fits), "Scoring"):
+            here = self.rows.step == held
+            forecast = fit.forecast(self.new[here], self.rows.take(here), self.prob, self.seed)
+            found.setdefault(name, []).append(forecast)
+        return found
+
+    def forecast_all(self, fits: _Fits) -> tuple[dict[str, list[Forecast]], "_Rows"]:
+        """By method and period, and the rows that every method could price."""
+        try:
+            return self.forecasts(fits), self
+        except DataError as error:
+            odd = np.zeros(len(self.new), bool)
+            for (_, held), fit in fits.items():
+                here = (self.rows.step == held) & ~odd
+                odd[here] = unpriced(fit, self.new[here])
+            priced = self._without(odd, error)
+        return priced.forecasts(fits), priced
 
 
 def _own_power(methods: list[Method]) -> float | None:

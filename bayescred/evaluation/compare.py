@@ -140,7 +140,7 @@ class Comparison(Displayed):
 
     def _sections(self) -> Sections:
         tables = {
-            f"Parameters, with {self._prob:.0%} intervals": self.parameters,
+            f"Parameters, with {100 * self._prob:g}% intervals": self.parameters,
             "Premiums and interval widths, against the first method": self.overview,
             "Who moves most": self.movers(5),
         }

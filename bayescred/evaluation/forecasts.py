@@ -96,6 +96,7 @@ class Method:
         try:
             quote = fitted.quote(new, None, weighted=True)
             money = self._money(quote)
+            mean = money.mean
         except DataError as error:
             raise DataError(
                 f"The held-out period cannot be priced from the earlier ones. {error}"
@@ -111,7 +112,7 @@ class Method:
             log_score = fitted.rater.log_density(fitted.structures, quote, actual)
         else:
             log_score = money.log_density(actual * scale) + (actual > 0) * np.log(scale)
-        premium, amounts = money.mean / scale, weight * rows.copies
+        premium, amounts = mean / scale, weight * rows.copies
         total = Total(float(actual @ amounts), float(premium @ amounts))
         try:
             if (rows.copies > 1).any():  # identical risks still claim independently

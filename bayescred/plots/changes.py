@@ -45,7 +45,8 @@ def comparison(comparison: Comparison, parameters: Sequence[str] | None = None) 
         for name in wanted or [""]:
             checks.choice("Each parameter", name, [*names.unique(), *table.index])
         table = table[names.isin(wanted) | table.index.isin(wanted)]
-    table, methods = table.head(_MOST_PARAMETERS), table.columns.unique("method")
+    count, methods = len(table), table.columns.unique("method")
+    table = table.head(_MOST_PARAMETERS)
     columns = min(len(table), 2 if len(table) < 9 else 3)
     lines = -(-len(table) // columns)
     size = (max(3.2 * columns, 6), (0.7 + 0.15 * len(methods)) * lines + 0.6)
@@ -65,6 +66,8 @@ def comparison(comparison: Comparison, parameters: Sequence[str] | None = None) 
         ax.set_title(text(shown), loc="left", size="medium")
     for ax in axes[len(table) :]:
         ax.remove()
+    if count > len(table):
+        figure.suptitle(f"The first {len(table)} of {count:,} parameters", x=0.01, ha="left")
     handles = [Line2D([], [], color=colour, marker="o") for colour in colours]
     figure.legend(handles, map(text, methods), frameon=False, loc="outside lower center", ncols=3)
     return figure
@@ -97,6 +100,6 @@ def impact(impact: Impact) -> Figure:
     level_axis(ax, list(table.index))
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     ax.set(xlabel="Change from the current premium", ylabel="Share of the book")
-    ax.set_title(f"Who moves, when the total changes by {impact.change:+.1%}", loc="left")
+    ax.set_title(f"Who moves, when the total changes by {impact.change:+z.1%}", loc="left")
     ax.legend(frameon=False)
     return figure

@@ -23,18 +23,27 @@ from bayescred.plots.style import (
     text,
 )
 from bayescred.results.core import fitted_of
-from bayescred.results.explaining.factors import rating_factors_of
+from bayescred.results.explaining.factors import RatingFactors
 from bayescred.results.result import Result
 
 _MOST_LEVELS = 60  # in one panel; of more, the most exposed are shown
+_MOST_NUMBERS = 120  # enough for every age
 _MOST_PANELS = 12
+_APART = (
+    3  # a level's own experience is drawn where it is, up to this many times the highest premium
+)
 _WIDEST = 30  # an interval is cut off this many times beyond the relativities
 
 
-def _most_exposed(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+def _abridged(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     """The levels to show, and words for the axis if they are not all."""
     if len(table) <= _MOST_LEVELS:
         return table, ""
+    if pd.api.types.is_numeric_dtype(table.index):  # the most exposed would be the middle ones
+        if len(table) <= _MOST_NUMBERS:
+            return table, ""
+        kept = np.linspace(0, len(table) - 1, _MOST_LEVELS).round().astype(int)
+        return table.iloc[kept], f": {_MOST_LEVELS} of {len(table):,} values"
     kept = np.sort(np.argsort(-table["exposure"].to_numpy(), kind="stable")[:_MOST_LEVELS])
     return table.iloc[kept], f": the {_MOST_LEVELS} most exposed of {len(table):,}"
 
@@ -73,7 +82,7 @@ def balance(result: Result, by: str | None = None) -> Figure:
         raise ValueError("The book names no period, so say which column to draw, with by=.")
     table, shown = result.balance(by), ""
     if by != result.book.period:
-        table, shown = _most_exposed(table)
+        table, shown = _abridged(table)
     figure, (ax,) = panels(size=(min(6.4 + len(table) / 15, 10), 4.2))
     place, names = np.arange(len(table)), {"manual": "Manual rate"}
     if not np.allclose(table["manual"], table["premium"]):
@@ -119,7 +128,8 @@ def rating_factors(
     """
     require(result, Result, "rating_factors")
     table, experience = result.rating_table(base, prob=prob), fitted_of(result).experience
-    names = [factor.name for factor in rating_factors_of(experience)][:_MOST_PANELS]
+    factors = RatingFactors(experience)
+    names = [factor.name for factor in factors.factors][:_MOST_PANELS]
     if not names:
         raise ValueError("This result has no rating factors to plot.")
     columns = 1 if len(names) == 1 else 2
@@ -132,17 +142,19 @@ def rating_factors(
             "floating",
             "mixed-integer-float",
         )
-        _factor_panel(ax, name, own, is_number and len(own) > 2)
+        _factor_panel(ax, name, own, is_number and len(own) > 2, name in factors.stepped)
     for ax in axes[len(names) :]:
         ax.remove()
     what = "Relativity to" if "relativity" in table else "Difference from"
-    title = f"{what} the base level, with {prob:.0%} intervals; exposure in grey"
+    title = f"{what} the base level, with {100 * prob:g}% intervals; exposure in grey"
+    if len(factors.factors) > len(names):
+        title += f"\nThe first {len(names)} of {len(factors.factors)} factors"
     figure.suptitle(title, x=0.01, ha="left", fontsize="large")
     return figure
 
 
-def _factor_panel(ax: Axes, name: str, table: pd.DataFrame, is_number: bool) -> None:
-    table, shown = (table, "") if is_number else _most_exposed(table)
+def _factor_panel(ax: Axes, name: str, table: pd.DataFrame, is_number: bool, stepped: bool) -> None:
+    table, shown = (table, "") if is_number else _abridged(table)
     logged = "relativity" in table
     value, lower, upper = table.iloc[:, 0], table["lower"], table["upper"]
     if logged:  # a level with no claims has a rate near zero, and no upper end
@@ -150,8 +162,12 @@ def _factor_panel(ax: Axes, name: str, table: pd.DataFrame, is_number: bool) -> 
         lower, upper = lower.clip(value.min() / _WIDEST), upper.clip(None, value.max() * _WIDEST)
     if is_number:
         x = table.index.to_numpy(float)
-        ax.plot(x, value, color=BLUE)
-        ax.fill_between(x, lower, upper, color=BLUE, alpha=0.2, lw=0)
+        if stepped:  # a slope between two bands would show rates that nobody pays
+            ax.step(x, value, "o-", where="post", color=BLUE, ms=3)
+            ax.vlines(x, lower, upper, color=BLUE, lw=1.2, alpha=0.5)
+        else:
+            ax.plot(x, value, color=BLUE)
+            ax.fill_between(x, lower, upper, color=BLUE, alpha=0.2, lw=0)
         width = 0.7 * np.median(np.diff(x))
         if x[0] > 0 and x[-1] > 100 * x[0]:
             log_axis(ax.xaxis)
@@ -210,12 +226,13 @@ def groups(
         "o",
         color=BLUE,
         ms=5,
-        label=f"Relativity, with {prob:.0%} interval",
+        label=f"Relativity, with {100 * prob:g}% interval",
     )
     ax.axvline(1, color=GREY, lw=1, zorder=0)
     # A thin level's own experience can be wild, so it waits at the edge.
     reach = listed["upper"].max() - listed["lower"].min()
-    own = listed["own"].clip(None, listed["upper"].max() + reach)
+    edge = max(listed["upper"].max() + reach, _APART * listed["relativity"].max())
+    own = listed["own"].clip(None, edge)
     ax.plot(
         own.where(own == listed["own"]),
         place,
@@ -224,7 +241,10 @@ def groups(
         ms=5,
         label="Own actual over expected",
     )
-    ax.plot(own.where(own < listed["own"]), place, ">", color=ORANGE, ms=4)
+    for row in np.flatnonzero(own < listed["own"]):
+        ax.plot(edge, row, ">", color=ORANGE, ms=4)
+        value = f"{listed['own'].iloc[row]:.3g}"
+        ax.annotate(value, (edge, row), (-5, -3), textcoords="offset points", ha="right", size=8)
     ax.set_yticks(place, [shortened(label) for label in listed.index], size="small")
     name = text(":".join(map(str, table.index.names)))
     ax.set(xlabel="Relativity", ylabel=name, ylim=(-0.7, len(listed) - 0.3))
@@ -247,6 +267,9 @@ def _against_volume(ax: Axes, table: pd.DataFrame) -> None:
     log_axis(ax.xaxis)
     ax.axhline(1, color=GREY, lw=1, zorder=0)
     top = max(table["own"].quantile(0.98), relativity.max())
+    if (beyond := table["own"].to_numpy() > 1.05 * top).any():
+        edge = np.full(beyond.sum(), 1.05 * top)
+        ax.plot(expected[beyond], edge, "^", color=ORANGE, ms=4, clip_on=False)
     ax.set(xlabel="Expected at the level", ylabel="Relativity", ylim=(-0.02 * top, 1.05 * top))
     ax.set_title("Thin levels are pulled towards 1", loc="left")
     label_points(ax, table.index[[0, -1]], expected[[0, -1]], relativity[[0, -1]])

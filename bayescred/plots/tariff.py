@@ -79,7 +79,10 @@ def relativities(result: Result, *, prob: float = 0.9, most: int = 50) -> Figure
     if logged:
         log_axis(ax.xaxis)
     ax.set_xlabel(f"{'Relativity to' if logged else 'Difference from'} the base level, or per unit")
-    ax.set_title(f"Rating factors, with {prob:.0%} intervals", loc="left")
+    which = (
+        f"The clearest {most} of {len(terms):,} terms" if len(terms) > most else "Rating factors"
+    )
+    ax.set_title(f"{which}, with {100 * prob:g}% intervals", loc="left")
     return released(figure)
 
 

@@ -13,7 +13,7 @@ from scipy import special
 
 from bayescred import classical
 from bayescred.data.book import Book
-from bayescred.data.grouping import distinct
+from bayescred.data.grouping import count_distinct, distinct
 from bayescred.data.portfolio import Portfolio, experience_of, portfolio_of
 from bayescred.errors import BayescredWarning, DataError
 from bayescred.evaluation.backtest import Backtest, backtest, forecasts_of
@@ -36,8 +36,8 @@ _ENOUGH_RISKS = 20  # for a standard error that treats risks as the sample
 
 
 def _score_tests(result: Result) -> list[Callable[[], TestResult]]:
-    """The tests read every row of a risk as a period, and take no groups. So a fleet, or a book
-    with groups, is tested by risk and period, against the fitted manual rate."""
+    """The tests read every row of a risk as a period, and would fit the groups again. So a fleet,
+    or a book with groups, is tested by risk and period, against the fitted manual rate."""
     ledger = Ledger(fitted_of(result))
     experience, rows = ledger.experience, ledger.rows
     period = rows.step if experience.calendar else np.arange(len(rows))
@@ -151,6 +151,7 @@ class HeldOutPeriod:
     gain: float  # the share of the baseline's deviance that the model removes
     std_error: float
     refit_notes: list[str]
+    is_blind: bool  # whether the refit saw no risk twice, though the model credits their past
 
     @property
     def _has_enough_risks(self) -> bool:
@@ -158,10 +159,14 @@ class HeldOutPeriod:
 
     @property
     def is_clear(self) -> bool:
+        if self.is_blind:
+            return False
         return self._has_enough_risks and abs(self.gain) > _CLEAR * self.std_error
 
     @property
     def judgement(self) -> str:
+        if self.is_blind:
+            return "though the refit had only one period for each risk, so that says little"
         if not self._has_enough_risks:
             return "though on too few risks to rule out chance"
         return f"which is {'more than' if self.is_clear else 'within'} chance"
@@ -228,4 +233,12 @@ def hold_out(result: Result) -> HeldOutPeriod:
         std_error = spread / (before @ copies)
     notes = [str(own.message) for own in caught if issubclass(own.category, BayescredWarning)]
     notes = [note for note in dict.fromkeys(notes) if note not in result.notes]
-    return HeldOutPeriod(found, baseline, scores, float(gain), float(std_error), notes)
+    rows = rater.experience.rows
+    earlier = rows.take(rows.step < rows.step.max())
+    stays = len(distinct([earlier.risk, earlier.step], len(earlier))[1])
+    if is_blind := rater.credits_risks and stays == count_distinct(earlier.risk):
+        notes.append(
+            "Each risk has only one period, so a lasting difference is told from one period's "
+            "noise by assumption alone. The refit may credit experience quite unlike this result."
+        )
+    return HeldOutPeriod(found, baseline, scores, float(gain), float(std_error), notes, is_blind)

@@ -24,7 +24,7 @@ from bayescred.results.core import fitted_of
 from bayescred.results.display import aligned_html, facts_html, sections_of
 
 _MOST_LEVELS = 30  # of one factor in a table; the workbook has them all
-_MOST_BALANCE_PLOTS = 4
+_MOST_BALANCE_PLOTS, _MOST_CELLS = 4, 200
 _ENDS = 5  # risks or levels listed from each end
 
 
@@ -89,7 +89,8 @@ def _backtest(review: Review) -> Iterator[str]:
         yield say(
             f"The model was refitted{how} on the periods before {review.last_period}, and priced "
             f"that period's {len(shown.predictions):,} rows unseen. Against {against}, its "
-            f"deviance changed by {-held.gain:+.1%}, with a standard error of {held.std_error:.1%}."
+            f"deviance changed by {-held.gain:+z.1%}, with a standard error of "
+            f"{held.std_error:.1%}."
         )
         yield _table(held.scores)
         yield from (say(f"In the refit: {note}") for note in held.refit_notes)
@@ -118,18 +119,29 @@ def _diagnostics(review: Review) -> Iterator[str]:
         yield _picture(plots.rootogram(result), "Observed and simulated rows by number of claims")
 
 
+def _abridged(factor: pd.DataFrame) -> pd.DataFrame:
+    if len(factor) <= _MOST_LEVELS:
+        return factor
+    by_value = factor.iloc[:, 0].to_numpy().argsort(kind="stable")
+    by_exposure = (-factor["exposure"].to_numpy()).argsort(kind="stable")
+    kept = [*by_value[:_ENDS], *by_value[-_ENDS:], *by_exposure[: 2 * _ENDS]]
+    if pd.api.types.is_numeric_dtype(pd.Index(factor.index.get_level_values("level").tolist())):
+        kept = [by_value[0], by_value[-1], by_exposure[0]]
+        kept += [*np.linspace(0, len(factor) - 1, 4 * _ENDS).round().astype(int)]
+    return factor.iloc[np.unique([*kept, len(factor) - 1])]  # the last may be the coming period
+
+
 def _rating(review: Review) -> Iterator[str]:
     result, table = review.result, review.rating_table
     if table is not None:
         yield say(review.how_to_rate)
-        by_factor = table["exposure"].groupby("factor", sort=False)
-        long = by_factor.transform("size") > _MOST_LEVELS
-        shown = ~long | (by_factor.rank(method="first", ascending=False) <= 2 * _ENDS)
-        yield _table(table[shown])
-        if long.any():
+        shown = pd.concat(_abridged(own) for _, own in table.groupby("factor", sort=False))
+        yield _table(shown)
+        if len(shown) < len(table):
             yield say(
-                f"A factor with over {_MOST_LEVELS} levels shows its {2 * _ENDS} most exposed. The "
-                "workbook, and rating_table(), have them all."
+                f"A factor with over {_MOST_LEVELS} levels is cut short. Numbers are listed across "
+                "their range, and other levels by the most exposed, lowest and highest. Each row "
+                "holds only its own exposure. The workbook, and rating_table(), have them all."
             )
         if table.attrs["base"]:
             yield _picture(plots.rating_factors(result), "Rating relativities with intervals")
@@ -137,7 +149,10 @@ def _rating(review: Review) -> Iterator[str]:
         yield say("Cells", "h3")
         yield _picture(plots.cell_maps(result), "Observed, main-effects and credibility rates")
         cells = result.cell_table()
-        yield _table(cells if len(cells) <= 200 else cells.nlargest(200, "exposure"))
+        if len(cells) > _MOST_CELLS:
+            yield say(f"The {_MOST_CELLS} most exposed of {len(cells):,} cells follow.")
+            cells = cells.nlargest(_MOST_CELLS, "exposure")
+        yield _table(cells)
 
 
 def _groups(review: Review) -> Iterator[str]:
@@ -150,6 +165,8 @@ def _groups(review: Review) -> Iterator[str]:
             "A level that the book never had is priced at the mean."
         )
         yield _picture(plots.groups(review.result, group.name), "Relativities by level")
+        if len(table) > _MOST_LEVELS:
+            yield say(f"The {_ENDS} lowest and {_ENDS} highest follow. group_table() has them all.")
         yield _table(table if len(table) <= _MOST_LEVELS else _ends(table))
 
 
@@ -176,6 +193,8 @@ def _balance(review: Review) -> Iterator[str]:
     columns = [name for name, own in review.balances.items() if len(own) > 1]
     for name in columns[:_MOST_BALANCE_PLOTS]:
         yield _picture(plots.balance(review.result, name), f"Actual over expected by {name}")
+    if left := columns[_MOST_BALANCE_PLOTS:]:
+        yield say(f"The workbook, and balance(by=), give the same by {', '.join(left)}.")
 
 
 def _premiums(review: Review) -> Iterator[str]:

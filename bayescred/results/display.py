@@ -19,7 +19,7 @@ class Sections(NamedTuple):
 
 
 def number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:z.4g}"
 
 
 def table_html(table: pd.DataFrame, most: int | None = 40) -> str:

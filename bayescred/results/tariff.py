@@ -1,12 +1,10 @@
 """From technical premiums to a tariff: money, loadings and the book's total."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from bayescred.data import checks, renewals
-from bayescred.data.rows import Quote, Table
+from bayescred.data.rows import Table
 from bayescred.errors import ApproximationWarning, warn
 from bayescred.numerics.infinite import times
 from bayescred.results import small_risks
@@ -20,18 +18,7 @@ from bayescred.results.severity import Cost, cost_columns
 from bayescred.results.small_risks import SmallRisks
 
 
-class ClaimCost(NamedTuple):
-    """The mean cost of a claim in each row, with its risk's experience and without."""
-
-    mean: np.ndarray
-    manual: np.ndarray
-
-
 class Tariff(Core):
-    def _severity(self, severity: Cost | None, quote: Quote, history: Table | None) -> ClaimCost:
-        money = Money(self._fitted, quote, history, Terms(severity))
-        return ClaimCost(money.mean_cost, money.manual_cost)
-
     def money_premiums(
         self,
         severity: Cost | None,

@@ -101,7 +101,7 @@ class DriftFamily(Family[CountHistories]):
         return [
             "claims ~ Poisson(exposure × rate × risk effect in the period)",
             "risk effect ~ a gamma law with mean 1 and variance shared_var, in its first period",
-            "expected next risk effect = persistence × risk effect + (1 − persistence)",
+            "expected next risk effect = persistence × risk effect + (1 - persistence)",
         ]
 
     def histories(self, rows: Rows, pattern: np.ndarray) -> tuple[CountHistories, np.ndarray]:

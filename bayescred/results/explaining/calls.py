@@ -20,6 +20,8 @@ from bayescred.results.explaining.rates import Rates
 from bayescred.results.explaining.rating_table import RatingTable
 from bayescred.results.explaining.steps import Working
 from bayescred.results.explaining.worksheet import Worksheet
+from bayescred.results.large_losses import LargeLosses
+from bayescred.results.money import Money, Terms
 from bayescred.results.severity import Cost
 from bayescred.results.tariff import Tariff
 
@@ -102,7 +104,8 @@ class Explaining(Tariff, Balancing):
             most exposed; `.attrs["base"]` lists them.
         grid
             The values at which to list numeric columns, by column. By default, all of them if they
-            are few, and otherwise round numbers. A row counts towards its nearest value.
+            are few, and otherwise round numbers and the start of each band that the formula cuts.
+            A row counts towards the nearest value in its band.
         prob
             The probability between `lower` and `upper`.
 
@@ -130,6 +133,7 @@ class Explaining(Tariff, Balancing):
         severity: Cost | None = None,
         neutral: bool = False,
         bands: Sequence[float] = EDGES,
+        excess: LargeLosses | None = None,
     ) -> Impact:
         """How many policies and how much exposure would move from their current premiums, by how
         much, and who moves most.
@@ -148,6 +152,8 @@ class Explaining(Tariff, Balancing):
             between policies. Units and expense loadings then cancel.
         bands
             The relative changes at which to cut the table.
+        excess
+            The result of `large_losses`, if current premiums also pay for claims above a cap.
 
         Examples
         --------
@@ -162,9 +168,9 @@ class Explaining(Tariff, Balancing):
             quote = renewals.in_force_quote(experience, history)
         else:
             quote = self._fitted.quote(new, history, weighted=True)
-        rows, cost = quote.new, self._severity(severity, quote, history).mean
+        rows, money = quote.new, Money(self._fitted, quote, history, Terms(severity, excess=excess))
         amount = np.ones(len(rows)) if experience.counts else rows.volume
-        premium = self._fitted.table(quote)["premium"].to_numpy() * cost * amount
+        premium = money.mean * amount
         first = np.unique(rows.risk, return_index=True)[1]
         column = experience.book.risk
         labels = pd.Index(quote.frame[column]) if column else quote.frame.index
@@ -177,7 +183,12 @@ class Explaining(Tariff, Balancing):
                 f"The current premium is zero for {checks.listed(table.index[free])}, so their "
                 "change has no size. Correct it, or leave those rows out of `new`."
             )
-        factor = _factor(table, rows.risk_copies, neutral)
+        lacking = ""
+        if experience.counts and severity is None:
+            lacking = "severity= to turn claim counts into money, or "
+        elif excess is None:
+            lacking = "excess= if the claims were capped, or "
+        factor = _factor(table, rows.risk_copies, neutral, lacking)
         table["premium"] *= factor
         table["difference"] = table["premium"] - table["current"]
         table["change"] = (table["difference"] / table["current"]).fillna(0)
@@ -205,15 +216,16 @@ def _current(current: str | pd.Series, quote: Quote, risks: pd.Index, counts: bo
     return values if counts else values * rows.by_risk(rows.volume)
 
 
-def _factor(table: pd.DataFrame, copies: np.ndarray, neutral: bool) -> float:
+def _factor(table: pd.DataFrame, copies: np.ndarray, neutral: bool, lacking: str) -> float:
+    """`lacking` names an option that was not given, and might close a gap."""
     current, premium = table["current"] @ copies, table["premium"] @ copies
     if neutral:
         return float(current / premium)
     if not 1 / _OTHER_UNIT < premium / current < _OTHER_UNIT:
         warn(
             f"The new premiums total {number(premium)} and the current ones {number(current)}, so "
-            "they may be in different units. Pass severity= to turn claim counts into money, or "
-            "neutral=True to keep the current total.",
+            "they may be in different units, or the current ones may include expenses. Pass "
+            f"{lacking}neutral=True to keep the current total.",
             DataWarning,
         )
     return 1.0

@@ -16,6 +16,7 @@ from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct, label_codes
 from bayescred.data.labels import match_labels
 from bayescred.errors import DataError
+from bayescred.results.explaining.bands import Bands
 
 _MOST_WHOLE, _MOST_FRACTIONS = 120, 25  # a column with no more values than this lists them all
 _GRID_STEPS = 16  # at most, between round numbers
@@ -101,6 +102,7 @@ class RatingFactors:
         table = experience.book.frame[self._design.variables]
         self._examples = table.iloc[source].reset_index(drop=True).infer_objects()
         self._exposure = np.bincount(rows.pattern, rows.volume * rows.copies)
+        self.stepped: set[str] = set()  # the numeric columns that are read only in bands
         self._axes = {name: self._axis(name) for name in self._design.variables}
         self.base: dict[str, object] = {}
         for factor in self.factors:
@@ -129,12 +131,19 @@ class RatingFactors:
     def _numeric_axis(self, name: str, values: np.ndarray) -> _Axis:
         seen = pd.unique(values)
         whole = not (seen % 1).any()
+        is_few = len(seen) <= (_MOST_WHOLE if whole else _MOST_FRACTIONS)
+        bands = Bands.of(self._experience, self._examples.iloc[:1], name, seen)
+        if bands and bands.alone:
+            self.stepped.add(name)
         if name in self._grids:
             points = checks.numbers(pd.DataFrame({name: list(self._grids[name])}), name)
             if not len(points):
                 raise ValueError(f"grid= has no values for {name!r}.")
-        elif len(seen) <= (_MOST_WHOLE if whole else _MOST_FRACTIONS):
+        elif is_few:
             points = seen
+        elif bands:
+            smooth = seen[:0] if bands.alone else _round_grid(seen.min(), seen.max())
+            points = np.concatenate([bands.starts, bands.closed_ends, smooth])
         else:
             points = _round_grid(seen.min(), seen.max())
         if name in self._named:
@@ -142,6 +151,7 @@ class RatingFactors:
             points = np.append(points, named)
         points = np.unique(points)
         code = np.searchsorted((points[1:] + points[:-1]) / 2, values)
+        code = bands.nearest(points, values, code) if bands else code
         return _Axis(pd.Index(points if (points % 1).any() else points.astype(int)), code)
 
     def _base_of(self, factor: Factor) -> dict[str, object]:

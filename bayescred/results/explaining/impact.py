@@ -98,7 +98,7 @@ class Impact(Displayed):
         current, premium = self.bands["current"].sum(), self.bands["premium"].sum()
         facts = {
             "Policies": f"{self.bands['policies'].sum():,}",
-            "Total": f"from {number(current)} to {number(premium)} ({self.change:+.1%})",
+            "Total": f"from {number(current)} to {number(premium)} ({self.change:+z.1%})",
         }
         if self.factor != 1:
             facts["Scaled"] = f"by {number(self.factor)}, to keep the current total"

@@ -85,8 +85,8 @@ class Rates:
         own = factor.terms
         return beta[:, own] @ (design[:, own] - self.factors.base_design[own]).T
 
-    def blocks(self, count: int) -> list[slice]:
-        return slices(count, max(1, _BLOCK_CELLS // len(self.structures)))
+    def blocks(self, count: int, draws: int = 0) -> list[slice]:
+        return slices(count, max(1, _BLOCK_CELLS // (draws or len(self.structures))))
 
     def _averaged(self, departures: np.ndarray) -> np.ndarray:
         if not self.multiplicative:

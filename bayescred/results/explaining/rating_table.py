@@ -85,7 +85,9 @@ class RatingTable:
     def _factor(self, factor: Factor) -> pd.DataFrame:
         listed, rates = self._factors.listed(factor), self._rates
         values = rates.of_factor(factor, listed.design)
-        ends = self._ends(rates.departures(factor, listed.design, self._beta))
+        blocks = rates.blocks(len(listed.design), len(self._beta))
+        linear = (rates.departures(factor, listed.design[own], self._beta) for own in blocks)
+        ends = np.hstack([self._ends(own) for own in linear])
         return self._part(factor.name, listed.labels, values, ends, listed.row[self._rows.pattern])
 
     def _set(self, levels: Levels) -> pd.DataFrame:

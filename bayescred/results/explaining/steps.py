@@ -154,14 +154,14 @@ class Working:
         if not weight or abs(weight - z) > 1e-6:
             return {
                 "Credibility Z": number(z) + (own_line if weight else ""),
-                "Linear relativity": f"1 + the sum of weight × (ratio − 1) = {number(linear)}",
+                "Linear relativity": f"1 + the sum of weight × (ratio - 1) = {number(linear)}",
             }
         own = 1 + history["effect"].sum() / weight
         own = own if abs(own) > _ROUNDING else 0.0
         return {
             "Credibility Z": f"{number(z)}, the sum of the weights",
             "Own experience": f"{number(own)}, the weighted mean of the ratios",
-            "Linear relativity": f"Z × {number(own)} + (1 − Z) = {number(linear)}",
+            "Linear relativity": f"Z × {number(own)} + (1 - Z) = {number(linear)}",
         }
 
     def worksheet(self, risk: Hashable) -> Worksheet:

@@ -84,7 +84,7 @@ class Worksheet:
         return {"Relativity": number(self.relativity), "Premium": number(self.premium)}
 
     def _against(self, value: float) -> str:
-        return number(value) + (f" ({value / self.premium - 1:+.1%})" if self.premium else "")
+        return number(value) + (f" ({value / self.premium - 1:+z.1%})" if self.premium else "")
 
     def __repr__(self) -> str:
         lines = []
