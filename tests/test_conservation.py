@@ -77,6 +77,8 @@ def test_a_premium_is_not_shared_over_an_open_ended_cover(end):
     assert rows.exposure.sum() == pytest.approx(sum(days) / 365)
     with pytest.raises(bc.DataError, match="no true end"):
         join(policies, valuation="2022-12-31", prorate="premium")
+    with pytest.raises(bc.DataError, match="still running.*valuation="):
+        join(policies, period=None, date=None)
 
 
 def test_a_book_that_counts_a_repeated_amount_or_no_exposure_is_warned_of():
@@ -88,6 +90,11 @@ def test_a_book_that_counts_a_repeated_amount_or_no_exposure_is_warned_of():
         assert experience_of(book).rows.volume.sum() == pytest.approx(120_000)
     with pytest.warns(bc.DataWarning, match="does not use the column 'exposure'"):
         bc.Portfolio(rows, "claims ~ 1", **ROLES)
+    for total, weight in [("loss", "claims"), ("loss", "exposure"), ("claims", "exposure")]:
+        with pytest.warns(bc.DataWarning, match=rf"I\({total} / {weight}\)"):
+            bc.Portfolio(rows, f"{total} ~ 1", weight=weight, **ROLES)
+        divided = rows.assign(**{total: rows[total] / rows[weight]})
+        bc.Portfolio(divided, f"{total} ~ 1", weight=weight, **ROLES)
 
 
 @pytest.mark.parametrize(("back", "loss", "excess"), [(60, 25, 15), (90, 10, 0), (100, 0, 0)])

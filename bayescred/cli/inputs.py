@@ -139,17 +139,18 @@ def _joined(
     made = ["claims", *(["loss", "excess", "severity"] if args.amount else [])]
     made += ["exposure"] if args.start else []
     # The join compares what it works out with the policies' own column, and keeps that aside.
-    aside = {f"{name}_input": name for name in made}
-    replaced = [name for name in made if name in columns or name == "exposure"]
+    used = [*columns, None if args.exposure or args.weight else "exposure"]
+    aside = [f"{name}_input" for name in made if f"{name}_input" in used]
+    replaced = [name for name in made if name in used or f"{name}_input" in aside]
     made += [args.period] if args.start else []
     shared = args.prorate or []
-    own = [*(aside.get(str(name), name) for name in columns if name not in made), *shared]
+    own = [*(name for name in columns if name not in (*made, *aside)), *shared]
     text = [args.risk, *args.text]
     policies = _read(
         args,
         _File(args.file, args.sheet),
         columns=[*own, *keys, args.start, args.end],
-        optional=[args.period, *replaced],
+        optional=[args.period, *replaced, *aside],
         numbers=[name for name in own if name in (*numbers, *shared)],
         text=text,
         codes=[*codes, *keys],

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayescred.data import averages, checks, exposure, pieces
+from bayescred.data import averages, checks, exposure, joined_tables
 from bayescred.data.book import Book
 from bayescred.data.cells import Cells
 from bayescred.data.design import Design
@@ -67,7 +67,7 @@ class Experience:
         self.refuse_long_risks(self.rows)
         if like is None and not book.legacy:
             self._warn_of_coded_trend()
-            self._warn_of_misused_pieces()
+            joined_tables.warn_of_misuse(book, book.frame, counts)
             repeats = self._unmerged is not None or not book.period
             if counts and book.risk and repeats and not book.options.get("repeated_rows"):
                 exposure.warn_of_joined_claims(book, frame, unmerged)
@@ -80,18 +80,6 @@ class Experience:
         time = like.calendar.times(frame)
         known = match_labels(self.labels, like.labels)
         return like.calendar.for_risks(known, time, rows.risk), time
-
-    def _warn_of_misused_pieces(self) -> None:
-        book = self.book
-        volume = book.exposure or book.weight
-        outcomes = book.formula.outcomes
-        is_total = self.counts or len(outcomes) < len(book.formula.response_columns)
-        summed = [*filter(None, [volume]), *(book.formula.response_columns if is_total else ())]
-        if "exposure" in book.formula.response_columns:  # which puts a yearly amount in proportion
-            summed = summed[:1]
-        pieces.warn_of_repeats(book.frame, list(dict.fromkeys(summed)))
-        if not volume and "exposure" not in book.columns and not book.manual_rate:
-            pieces.warn_of_unused_exposure(book.frame)
 
     def _warn_of_coded_trend(self) -> None:
         calendar, name = self.calendar, self.book.period

@@ -125,7 +125,7 @@ def read_covers(
     start_name, end_name = columns
     start, end = (read_days(policies, name, dayfirst) for name in columns)
     checks.refuse(policies, np.isnan(start), start_name, "missing dates", "Fill them.")
-    endless = np.isnan(end) | (end - start > LONGEST_DAYS)
+    endless = _endless(start, end)
     if valuation is None:
         remedy = "If the cover is still running, give the date of the listings as valuation=."
         remedy += f" If it is {start_name!r} that stands for an unknown date, correct that."
@@ -155,12 +155,16 @@ def refuse_endless(policies: pd.DataFrame, columns: tuple[str, str], dayfirst: b
         "prorate= cannot share an amount over a cover with no true end. Fill in the day that it "
         "pays up to or, if it is for a year, multiply it by the exposure after the join."
     )
+    fault = "missing dates or far-off ones"
+    checks.refuse(policies, _endless(start, end), columns[1], fault, remedy)
+
+
+def _endless(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     endless = np.isnan(end) | (end - start > LONGEST_DAYS)
-    # Covers that start on many days and end on one, decades later, have a stand-in too.
-    long = end - start > _LONG_DAYS
-    starts = pd.Series(start[long]).groupby(end[long]).transform("nunique").to_numpy()
-    endless[long] |= starts > 2
-    checks.refuse(policies, endless, columns[1], "missing dates or far-off ones", remedy)
+    # Covers that start on many days and end on one, long after the last began, have a stand-in too.
+    far = end > np.nan_to_num(start, nan=-np.inf).max() + _LONG_DAYS
+    endless[far] |= pd.Series(start[far]).groupby(end[far]).transform("nunique").to_numpy() > 2
+    return endless
 
 
 def _ends_are_inclusive(written: Covers) -> bool:

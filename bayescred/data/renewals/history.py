@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayescred.data import checks
+from bayescred.data import checks, joined_tables
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
 from bayescred.data.groups import warn_of_new_levels
@@ -36,6 +36,7 @@ class History:
             design, pattern = experience.design.encode(informative)
             rows = replace(rows, design=design, pattern=pattern)
         self._rows = rows
+        joined_tables.warn_of_misuse(book, frame, experience.counts)
         known = self._known[rows.risk] >= 0
         warn_of_new_levels(experience.groups, experience.rows, frame, rows, known)
         self._kept, self._dropped = self._beside_the_book()
