@@ -238,7 +238,8 @@ def test_zero_weights_are_absent_and_multiplicities_are_copies(method):
 
     empty = data.loc[[3, 20]].assign(w=0.0, y=[np.nan, np.inf])
     kept = data.drop([3, 20])
-    pd.testing.assert_frame_equal(premiums(pd.concat([kept, empty])), premiums(kept))
+    with pytest.warns(bc.DataWarning, match="divided by 0 on zero weight"):
+        pd.testing.assert_frame_equal(premiums(pd.concat([kept, empty])), premiums(kept))
     doubled = pd.concat([data, data[data.risk < 9].assign(risk=lambda d: d.risk + 100)])
     np.testing.assert_allclose(
         premiums(data.assign(m=1 + (data.risk < 9)), multiplicity="m"), premiums(doubled), rtol=1e-6
