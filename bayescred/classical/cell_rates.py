@@ -110,10 +110,11 @@ def cell_rates(book: Portfolio, cell: str | Sequence[str]) -> ClassicalResult:
             f"Cells {empty} have no claims and are priced at zero; tomberlin smooths them.",
             SparseLevelWarning,
         )
+    # A cell with no claims is simulated with one, or its rate would seem to be known exactly.
     sampling = Sampling(
         "parametric bootstrap",
         4000,
-        lambda n, rng, _: rng.poisson(claims, (n, len(claims))) / rater.offset,
+        lambda n, rng, _: rng.poisson(np.maximum(claims, 1), (n, len(claims))) / rater.offset,
     )
     rates = claims / rater.offset
     loglik = poisson_loglik(rows, rates[rows.cell] * rows.offset)

@@ -36,6 +36,8 @@ _DISPERSION = Parameter("dispersion", "variance at a mean and a weight of 1", co
 _ROUNDS, _MEMORY = 500, 8  # of the iteration, and how many past rounds extrapolate it
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 1e-5  # in a log rate: of the estimate, and of a replicate
 _LONGEST_MOVE = 1.0  # in a log rate
+_FLOOR = 1e-3  # of its mean, in every simulated row: a level with no losses has no finite estimate
+_NO_RATE = 1e-7  # of the highest rate; only such a level falls below it
 _BOOTSTRAP_ROWS = 2_000_000  # replicates times rows, which take several seconds
 
 
@@ -222,12 +224,19 @@ def ohlsson(
             "the dispersion is zero. Check that it holds each period's own average."
         )
 
+    # Simulated at their estimate, levels with no losses would seem to be known exactly. Between
+    # them, they are expected to have one loss of the usual size.
+    losses = rows.volume * rows.response
+    if (empty := mean < _NO_RATE * mean.max()).any():
+        mean[empty] = losses[losses > 0].mean() / rows.volume[empty].sum()
+
     def refit(rng: np.random.Generator) -> np.ndarray:
         effect = np.ones(1)
         for parent, variance in zip(parents, found.variances):
             effect = effect[parent] * draw_effect("gamma", variance, parent.shape, rng)
         dispersion = estimate.dispersion / rows.volume
         response = draw_amounts(mean * effect[rows.risk], dispersion, float(power), rng)
+        response += _FLOOR * (mean - response)
         again = _Iteration(rater, replace(rows, response=response), parents)
         return again.solve(iteration.coordinates(estimate.beta), _ROUGH_TOLERANCE)[0]
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import cloudpickle
@@ -10,7 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from bayescred.data import checks
-from bayescred.errors import BayescredWarning, BoundaryWarning, ConvergenceWarning, warn
+from bayescred.errors import (
+    ApproximationWarning,
+    BayescredWarning,
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataError,
+    warn,
+)
 from bayescred.likelihoods.base import Estimate, Rater
 from bayescred.likelihoods.labelled import tree
 from bayescred.numerics.cluster import Client, map_tasks
@@ -51,26 +59,46 @@ def asymptotic(
 
 
 _STREAM_SIZE = 125  # a random stream takes the memory of about this many numbers
+_TRIES, _FEW_FAILURES = 20, 0.01  # for one replicate, and as a share of them all
 
 
-def replicate[T](
+def replicate[T: (float, np.ndarray)](
     job: Callable[[np.random.Generator], T],
     count: int,
     rng: np.random.Generator,
     client: Client | None,
 ) -> list[T]:
-    """`job` with `count` independent streams, which are the same wherever it runs."""
+    """`job` with `count` independent streams, which are the same wherever it runs. A simulated
+    book that cannot be fitted is replaced by another."""
 
-    def several(streams: list[np.random.Generator]) -> list[T]:
+    def one(stream: np.random.Generator) -> tuple[T, int]:
+        for failures in range(_TRIES):
+            with suppress(np.linalg.LinAlgError, DataError), np.errstate(all="ignore"):
+                if np.isfinite(found := job(stream)).all():
+                    return found, failures
+        raise DataError(
+            "Hardly any book that is simulated from this fit can be fitted again, so there is no "
+            "bootstrap. Merge thin rating levels, or use a larger book."
+        )
+
+    def several(streams: list[np.random.Generator]) -> list[tuple[T, int]]:
         with warnings.catch_warnings():
             # A replicate on the boundary is part of the distribution, not news.
             warnings.simplefilter("ignore", BayescredWarning)
-            return [job(stream) for stream in streams]
+            return [one(stream) for stream in streams]
 
     checks.room(count, _STREAM_SIZE, "The bootstrap", "Use fewer replicates.")
     streams = rng.spawn(count)
     batches = [streams[first : first + 20] for first in range(0, count, 20)]
-    return [found for batch in map_tasks(several, batches, client) for found in batch]
+    done = [found for batch in map_tasks(several, batches, client) for found in batch]
+    if (failed := sum(failures for _, failures in done)) > _FEW_FAILURES * count:
+        warn(
+            f"{failed:,} of the bootstrap's {count + failed:,} simulated books could not be fitted "
+            "and were replaced, so it understates the uncertainty. Merge thin rating levels, or "
+            "use a larger book.",
+            ApproximationWarning,
+        )
+    return [found for found, _ in done]
 
 
 def bootstrap(refit: Callable[[np.random.Generator], np.ndarray]) -> Sampling:

@@ -187,13 +187,11 @@ class Money:
             money["lower"], money["upper"], relative = self._dependent_spread(prob)
             variance = variance.where(np.isinf(variance), times(relative, money["premium"] ** 2))
         elif cost.sd.any() or excess:
-            uncertain = (
-                cost.fitted and cost.sd.any() and Quantiles.of(cost.fitted, cost.quote, prob)
-            )
+            each: Quantiles | np.ndarray = cost.mean
+            if cost.fitted and cost.sd.any():
+                each = Quantiles.of(cost.fitted, cost.quote, prob)
             response = Quantiles.of(self._fitted, self._quote, prob)
-            money["lower"], money["upper"] = money_interval(
-                response, uncertain or cost.mean, excess
-            )
+            money["lower"], money["upper"] = money_interval(response, each, excess)
         variance += excess.variance if excess else 0
         with np.errstate(invalid="ignore"):
             relativity = table["relativity"] * self.mean_cost / self.manual_cost

@@ -4,9 +4,10 @@ The three are independent, and each is known by some of its quantiles. Nothing i
 interval does not depend on what is priced with it.
 """
 
+import copy
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -35,10 +36,11 @@ class Quantiles:
 
     @classmethod
     def of(cls, fitted: Fitted, quote: Quote, prob: float) -> "Quantiles":
-        scores, fitted = known_scores(prob), replace(fitted, rater=fitted.rater.as_careful_as(prob))
+        scores, careful = known_scores(prob), copy.copy(fitted)  # which keeps its caches
+        careful.rater = fitted.rater.as_careful_as(prob)
         with warnings.catch_warnings():  # these rows have been priced already
             warnings.simplefilter("ignore", BayescredWarning)
-            tables = [fitted.table(quote, 2 * special.ndtr(z) - 1) for z in scores[scores > 0]]
+            tables = [careful.table(quote, 2 * special.ndtr(z) - 1) for z in scores[scores > 0]]
         known = [own["lower"] for own in tables[::-1]] + [own["upper"] for own in tables]
         return cls(np.column_stack(known), prob, fitted.rater.multiplicative)
 

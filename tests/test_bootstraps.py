@@ -1,0 +1,47 @@
+"""Bootstraps on books whose simulated copies reach an edge."""
+
+import numpy as np
+import pytest
+from support import ignoring, panel
+
+import bayescred as bc
+from bayescred.classical.result import replicate
+
+
+def thin_book(rare_claims):
+    data, rng = panel(30, 3), np.random.default_rng(0)
+    data["n"] = rng.poisson(data.e * rng.gamma(1, 1, 30)[data.risk])
+    data.loc[data.risk < 2, ["g", "n"]] = "rare", 0
+    data.loc[0, "n"] = rare_claims
+    return data.assign(rate=data.n / data.e)
+
+
+@pytest.mark.parametrize("claims", [0, 1])
+def test_a_thin_level_has_a_wide_interval_under_ohlsson(claims):
+    book = bc.Portfolio(thin_book(claims), "rate ~ g", risk="risk", weight="e")
+    with ignoring(bc.SparseLevelWarning, bc.ConvergenceWarning):
+        draws = bc.classical.ohlsson(book, 1).resample(40)["posterior"]["beta"]
+    rare = draws.sel(term="g[T.rare]").to_numpy()
+    assert np.isfinite(draws).all() and np.ptp(rare) > 3 and rare.max() > -2
+
+
+def test_a_cell_without_claims_is_not_known_exactly():
+    data = thin_book(0)
+    with ignoring(bc.SparseLevelWarning):
+        result = bc.classical.cell_rates(bc.Portfolio(data, "n ~ 1", exposure="e"), "g")
+    found = result.summary().loc["cell_rate[rare]"]
+    assert found.lower == 0
+    assert found.upper == pytest.approx(-np.log(0.05) / data.e[data.g == "rare"].sum(), rel=0.01)
+
+
+def test_failed_replicates_are_replaced_and_counted():
+    def refit(rng):
+        if (value := rng.random()) < 0.1:
+            raise np.linalg.LinAlgError
+        return value if value > 0.2 else np.nan
+
+    with pytest.warns(bc.ApproximationWarning, match="could not be fitted"):
+        found = replicate(refit, 100, np.random.default_rng(0), None)
+    assert len(found) == 100 and min(found) > 0.2
+    with pytest.raises(bc.DataError, match="no bootstrap"):
+        replicate(lambda rng: np.nan, 4, np.random.default_rng(0), None)
