@@ -45,3 +45,11 @@ def test_failed_replicates_are_replaced_and_counted():
     assert len(found) == 100 and min(found) > 0.2
     with pytest.raises(bc.DataError, match="no bootstrap"):
         replicate(lambda rng: np.nan, 4, np.random.default_rng(0), None)
+
+
+def test_a_few_claimless_replicates_do_not_swamp_a_standard_error():
+    data = panel(12, 3).assign(n=lambda d: 1 * d.index.isin([0, 1, 7, 20]))
+    with ignoring(bc.BayescredWarning):
+        result = bc.classical.limited_fluctuation(bc.Portfolio(data, "n ~ 1", risk="risk"))
+    assert result.idata["posterior"]["beta"].std() > 2
+    assert result.standard_errors["beta[Intercept]"] == pytest.approx(4**-0.5, rel=0.4)

@@ -51,6 +51,12 @@ def test_bands_are_listed_within_an_interaction():
     assert result.rating_table().loc["kind:size"].relativity.nunique() == 6
 
 
+def test_a_band_in_a_condition_on_two_columns_is_listed():
+    term = "I((kind == 'b') & (size >= 61000) & (size < 74000))"
+    table = glm(bc.Portfolio(insured(), f"n ~ {term}")).rating_table().loc["kind:size"]
+    assert table.index[table.relativity != 1].tolist() == ["b:61000"]
+
+
 def test_a_long_grid_is_worked_in_blocks():
     result = glm(bc.Portfolio(insured(), "n ~ log(size)"))
     tracemalloc.start()

@@ -9,9 +9,11 @@ from scipy import integrate, optimize, special, stats
 from support import COUNTS, count_data, eb, ignoring, with_structures
 
 import bayescred as bc
+from bayescred.bayes.latent import LatentFitted
 from bayescred.numerics.quantile_curves import Lines, curve, known_scores
 from bayescred.results import fitted, owners
 from bayescred.results.core import fitted_of
+from bayescred.results.facts import Facts
 from bayescred.results.money import Money, Terms
 from bayescred.results.small_risks import SmallRisks
 
@@ -142,3 +144,15 @@ def test_a_later_period_in_history_does_not_move_the_calendar_in_silence():
     for call in (result.premiums, result.total_claims):
         with pytest.warns(bc.DataWarning, match="calendar effect is not updated"):
             call(history=restated.assign(t=4))
+
+
+def test_a_latent_fit_s_copies_keep_their_own_effects_across_blocks(monkeypatch):
+    rows = pd.DataFrame({"risk": [0, 1], "n": [1, 3], "m": [30, 1]})
+    with ignoring(bc.IdentifiabilityWarning):
+        book = bc.Portfolio(rows, "n ~ 1", risk="risk", multiplicity="m")
+        rater = bc.poisson_shared(book).likelihood
+    effects = 1.0 + np.arange(31)[None]
+    latent = LatentFitted(rater, np.array([[0.0, 1, 0, 0]]), Facts("made up"), effects)
+    monkeypatch.setattr(fitted, "_BLOCK_CELLS", 8)
+    blocks = latent.blocks(latent.quote(rows, None).expanded(), 1, 0, observed=False)
+    np.testing.assert_allclose(np.hstack([means for _, means in blocks]), effects)

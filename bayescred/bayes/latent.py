@@ -23,14 +23,16 @@ class LatentFitted(Fitted):
     def _sampled_rows(self, quote: Quote) -> np.ndarray:
         """The rows whose risk has its own effect in the draws."""
         own = (quote.known >= 0) & ~quote.amended
+        if quote.copy is not None:  # copies beyond the book's have effects of their own
+            own &= quote.copy < self.experience.rows.risk_copies[quote.known]
         return np.flatnonzero(own[quote.new.risk])
 
     def _means(self, picks: Picks, quote: Quote, rows: np.ndarray) -> np.ndarray:
         copies = self.experience.rows.risk_copies.astype(int)
         risk = quote.known[quote.new.risk[rows]]
         # Identical risks were written out one by one, and so are the rows of a book's total.
-        copy = quote.new.risk[rows] - _first_code(quote.known)[risk]
-        column = (np.cumsum(copies) - copies)[risk] + copy % copies[risk]
+        copy = 0 if quote.copy is None else quote.copy[quote.new.risk[rows]]
+        column = (np.cumsum(copies) - copies)[risk] + copy
         effects = self.effects[np.ix_(picks.index, column)]
         new = quote.new.take(rows).compact()
         return self.rater.means_given(picks.structures, new, effects, picks.shared_seed)
@@ -51,10 +53,3 @@ class LatentFitted(Fitted):
         if len(rows := self._sampled_rows(quote)):
             means[:, rows] = self._means(picks, quote, rows)
         return means
-
-
-def _first_code(known: np.ndarray) -> np.ndarray:
-    """For each of the book's risks, the first risk code in the quote that refers to it."""
-    first = np.zeros(known.max() + 2, dtype=int)
-    first[known[::-1]] = np.arange(len(known))[::-1]
-    return first

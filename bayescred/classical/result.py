@@ -59,6 +59,7 @@ def asymptotic(
 
 
 _STREAM_SIZE = 125  # a random stream takes the memory of about this many numbers
+_NINETY_WIDTH = 3.29  # of a normal law's 90% interval, in s.d.
 _TRIES, _FEW_FAILURES = 20, 0.01  # for one replicate, and as a share of them all
 
 
@@ -186,8 +187,17 @@ class ClassicalResult(Result):
 
     @property
     def standard_errors(self) -> pd.Series:
-        """The s.d. of each parameter's sampling distribution."""
+        """The s.d. of each parameter's sampling distribution. Where a few wild replicates would
+        swamp a bootstrap's, it comes from the width of the 90% interval."""
         return self.summary()["std_error"]
+
+    def _spread(self, draws: np.ndarray) -> np.ndarray:
+        """A few replicates at an edge can make an s.d. wider than the whole 90% interval. It is
+        then that of a normal law with the same interval."""
+        sd, (lower, upper) = super()._spread(draws), np.quantile(draws, [0.05, 0.95], axis=(1, 2))
+        if "bootstrap" not in self._posterior.attrs["draws_from"]:
+            return sd
+        return np.where((upper > lower) & (sd > upper - lower), (upper - lower) / _NINETY_WIDTH, sd)
 
     def _details(self) -> dict[str, str]:
         out = {"Log-likelihood": f"{self.loglik:,.3f}"} if self._facts.loglik is not None else {}

@@ -108,9 +108,9 @@ class Design:
         return self._kept(whole), pattern
 
     def transforms(self, frame: pd.DataFrame, name: str) -> list[np.ndarray]:
-        """What the formula computes from that column alone, where it is one value for each row."""
+        """What the formula computes from that column, where it is one value for each row."""
         values = self._encoder.evaluate(self._columns.table(frame))
-        own = (value for factor, value in values.items() if factor.columns == (name,))
+        own = (value for factor, value in values.items() if name in factor.columns)
         found = (one.value if one.labels is None else one.labels for one in own)
         return [np.asarray(one) for one in found if np.ndim(one) == 1]
 

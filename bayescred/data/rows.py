@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks
-from bayescred.data.grouping import renumbered, sum_by
+from bayescred.data.grouping import ranges, renumbered, sum_by
 
 
 class _Convertible(Protocol):
@@ -120,6 +120,7 @@ class Quote:
     frame: pd.DataFrame  # the user's rows, with the index that the premium table gets
     known: np.ndarray  # for each risk code, its place in the book, or -1
     amended: np.ndarray  # for each risk code, whether history= added to its past
+    copy: np.ndarray | None = None  # for each risk code, its place in a written-out multiplicity
 
     def take(self, index: np.ndarray) -> "Quote":
         kept, risk = renumbered(self.new.risk[index], self.new.risks)
@@ -129,6 +130,7 @@ class Quote:
             self.frame.iloc[index],
             self.known[kept],
             self.amended[kept],
+            None if self.copy is None else self.copy[kept],
         )
 
     def expanded(self) -> "Quote":
@@ -140,7 +142,8 @@ class Quote:
         past = self.past.expanded(copies)
         repeats = copies.astype(int)
         known, amended = np.repeat(self.known, repeats), np.repeat(self.amended, repeats)
-        return Quote(new, past, self.frame.iloc[new.source], known, amended)
+        copy = ranges(np.zeros(len(repeats), int), repeats)
+        return Quote(new, past, self.frame.iloc[new.source], known, amended, copy)
 
 
 def recoded(rows: Rows, risks: np.ndarray) -> Rows:

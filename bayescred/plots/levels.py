@@ -142,7 +142,9 @@ def rating_factors(
             "floating",
             "mixed-integer-float",
         )
-        _factor_panel(ax, name, own, is_number and len(own) > 2, name in factors.stepped)
+        if name in factors.stepped:  # a slope between two bands would show rates that nobody pays
+            own, is_number = own.rename(lambda start: f"from {start:,.7g}"), False
+        _factor_panel(ax, name, own, is_number and len(own) > 2)
     for ax in axes[len(names) :]:
         ax.remove()
     what = "Relativity to" if "relativity" in table else "Difference from"
@@ -153,7 +155,7 @@ def rating_factors(
     return figure
 
 
-def _factor_panel(ax: Axes, name: str, table: pd.DataFrame, is_number: bool, stepped: bool) -> None:
+def _factor_panel(ax: Axes, name: str, table: pd.DataFrame, is_number: bool) -> None:
     table, shown = (table, "") if is_number else _abridged(table)
     logged = "relativity" in table
     value, lower, upper = table.iloc[:, 0], table["lower"], table["upper"]
@@ -162,12 +164,8 @@ def _factor_panel(ax: Axes, name: str, table: pd.DataFrame, is_number: bool, ste
         lower, upper = lower.clip(value.min() / _WIDEST), upper.clip(None, value.max() * _WIDEST)
     if is_number:
         x = table.index.to_numpy(float)
-        if stepped:  # a slope between two bands would show rates that nobody pays
-            ax.step(x, value, "o-", where="post", color=BLUE, ms=3)
-            ax.vlines(x, lower, upper, color=BLUE, lw=1.2, alpha=0.5)
-        else:
-            ax.plot(x, value, color=BLUE)
-            ax.fill_between(x, lower, upper, color=BLUE, alpha=0.2, lw=0)
+        ax.plot(x, value, color=BLUE)
+        ax.fill_between(x, lower, upper, color=BLUE, alpha=0.2, lw=0)
         width = 0.7 * np.median(np.diff(x))
         if x[0] > 0 and x[-1] > 100 * x[0]:
             log_axis(ax.xaxis)
@@ -214,7 +212,7 @@ def groups(
     require(result, Result, "groups")
     checks.at_least("most", most, 2)
     table = result.group_table(group, prob)
-    table = table.assign(own=table["actual"] / table["expected"]).sort_values("relativity")
+    table = table.assign(own=table["actual"] / table["expected"]).sort_values(["relativity", "own"])
     many = len(table) > most
     listed = table.iloc[np.r_[: most // 2, most // 2 - most : 0]] if many else table
     figure, axes = panels(1 + many, size=(6.4 + 3.6 * many, max(1.6 + 0.2 * len(listed), 3)))
@@ -266,7 +264,8 @@ def _against_volume(ax: Axes, table: pd.DataFrame) -> None:
     cloud(ax, expected, relativity)
     log_axis(ax.xaxis)
     ax.axhline(1, color=GREY, lw=1, zorder=0)
-    top = max(table["own"].quantile(0.98), relativity.max())
+    ordinary = min(table["own"].max(), _APART * relativity.max())
+    top = max(table["own"].quantile(0.98), relativity.max(), ordinary)
     if (beyond := table["own"].to_numpy() > 1.05 * top).any():
         edge = np.full(beyond.sum(), 1.05 * top)
         ax.plot(expected[beyond], edge, "^", color=ORANGE, ms=4, clip_on=False)

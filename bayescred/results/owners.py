@@ -8,11 +8,10 @@ from its own seed, so that every block finds the same effects.
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from bayescred.data.book import Book
 from bayescred.data.grouping import distinct, ranges, starts
-from bayescred.data.rows import Quote, Rows
+from bayescred.data.rows import Quote
 from bayescred.results.fitted import Fitted, Picks
 
 _TEAM = 256  # risks
@@ -29,19 +28,20 @@ class Owners:
 
     @classmethod
     def of(
-        cls, fitted: Fitted, quote: Quote, claimants: Rows, book: Book, rng: np.random.Generator
+        cls, fitted: Fitted, quote: Quote, claimants: Quote, book: Book, rng: np.random.Generator
     ) -> "Owners":
         """`claimants` are the same rows as the frequency's `book` reads them."""
         own = fitted.experience.book
-        if own.risk and (own.risk == book.risk or own.multiplicity):
-            quote = _copies_apart(quote, claimants.source)
+        claimant = claimants.new.risk
+        if claimants.copy is not None and own.risk and (own.risk == book.risk or own.multiplicity):
+            quote = _copies_apart(quote, claimants.copy[claimant])
         owner = quote.new.risk
-        pairs = distinct([owner, claimants.risk], len(owner))[1]
+        pairs = distinct([owner, claimant], len(owner))[1]
         is_wide = np.bincount(owner[pairs]) > 1
         team = np.where(is_wide, (np.cumsum(is_wide) - 1) // _TEAM, -1)[owner]
         members = np.unique(owner, return_index=True)[1][is_wide]
-        near = np.full(claimants.risks, -1)
-        np.maximum.at(near, claimants.risk, team)
+        near = np.full(claimants.new.risks, -1)
+        np.maximum.at(near, claimant, team)
         seed = int(rng.integers(2**62))
         return cls(fitted, quote, team, members, near if is_wide.any() else None, seed)
 
@@ -59,15 +59,14 @@ class Owners:
         return out
 
 
-def _copies_apart(quote: Quote, source: np.ndarray) -> Quote:
-    """Rows with one `source` are a multiplicity written out. Each is a risk with the same past."""
-    copy = pd.Series(source).groupby(source).cumcount().to_numpy()
-    if not copy.any():
-        return quote
+def _copies_apart(quote: Quote, copy: np.ndarray) -> Quote:
+    """Each `copy` of a multiplicity, which is given by row, as a risk with the same past."""
     risk, first = distinct([quote.new.risk, copy], len(copy))
     original, bounds = quote.new.risk[first], starts(quote.past.risk, quote.past.risks)
     lengths = np.diff(bounds)[original]
     past = quote.past.take(ranges(bounds[original], lengths))
     past = replace(past, risk=np.repeat(np.arange(len(first)), lengths), risks=len(first))
     new = replace(quote.new, risk=risk, risks=len(first))
-    return Quote(new, past, quote.frame, quote.known[original], quote.amended[original])
+    return Quote(
+        new, past, quote.frame, quote.known[original], quote.amended[original], copy[first]
+    )

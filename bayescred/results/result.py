@@ -154,6 +154,9 @@ class Result(Explaining, Rebalancing, FamilyTables, Displayed):
         lower, upper = np.quantile(self._scalar_draws, probs, axis=(1, 2))
         return lower, upper
 
+    def _spread(self, draws: np.ndarray) -> np.ndarray:
+        return draws.std(axis=(1, 2), ddof=1)
+
     def _summary_columns(self) -> dict[str, np.ndarray]:
         return {}
 
@@ -185,7 +188,7 @@ class Result(Explaining, Rebalancing, FamilyTables, Displayed):
         below, above = np.quantile(draws, _ONE_SD_ENDS, axis=(1, 2))
         columns = {
             "estimate": self._scalar_estimates,
-            self._SPREAD: np.where(is_wild, (above - below) / 2, draws.std(axis=(1, 2), ddof=1)),
+            self._SPREAD: np.where(is_wild, (above - below) / 2, self._spread(draws)),
             "lower": lower,
             "upper": upper,
             **self._summary_columns(),

@@ -172,7 +172,7 @@ class Severity:
         if not (self.fitted and (self._gamma or self.sd.any())):
             return None
         self._picks = self.fitted.pick(draws, rng)
-        self._owners = Owners.of(self.fitted, self.quote, claimants.new, book, rng)
+        self._owners = Owners.of(self.fitted, self.quote, claimants, book, rng)
         return self._owners.near
 
     def draw_totals(

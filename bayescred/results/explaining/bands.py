@@ -9,6 +9,7 @@ import pandas as pd
 from bayescred.data.experience import Experience
 
 _MOST_BANDS = 120  # a transform that changes more often is taken for a smooth one
+_MOST_JOINT = 6  # values of a transform of several columns
 _BISECTIONS, _DIGITS = 50, 10
 
 type _Read = Callable[[np.ndarray], list[np.ndarray]]  # each transform's value at some points
@@ -22,19 +23,25 @@ class Bands:
 
     @classmethod
     def of(
-        cls, experience: Experience, example: pd.DataFrame, name: str, seen: np.ndarray
+        cls, experience: Experience, table: pd.DataFrame, name: str, seen: np.ndarray
     ) -> "Bands | None":
-        """`example` is one row of the book, and `seen` the column's distinct values."""
-
-        def read(points: np.ndarray) -> list[np.ndarray]:
-            table = example.iloc[np.zeros(len(points), int)].assign(**{name: points})
-            return experience.design.transforms(table.reset_index(drop=True), name)
-
+        """`table` holds the book's rating columns, and `seen` this one's distinct values."""
         terms = experience.book.formula.terms
         readers = {factor for term in terms for factor in term.factors if name in factor.columns}
         if all(factor.tree is None for factor in readers):
             return None
-        seen = np.sort(seen)
+        design, seen, examples = experience.design, np.sort(seen), {0}
+        if is_joint := any(len(factor.columns) > 1 for factor in readers):
+            # A condition on several columns shows its edges only where the others meet it.
+            for own in design.transforms(table, name):
+                first = np.flatnonzero(~pd.Series(own).duplicated())
+                examples |= set(first) if len(first) <= _MOST_JOINT else set()
+
+        def read(points: np.ndarray) -> list[np.ndarray]:
+            rows = (table.iloc[np.full(len(points), row)] for row in sorted(examples))
+            tables = (own.assign(**{name: points}).reset_index(drop=True) for own in rows)
+            return [values for own in tables for values in design.transforms(own, name)]
+
         changes = [own[1:] != own[:-1] for own in read(seen)]
         banded = [0 < own.sum() < min(_MOST_BANDS, len(own) / 2) for own in changes]
         if not any(banded):
@@ -46,7 +53,7 @@ class Bands:
             return [own for own, is_banded in zip(read(points), banded) if is_banded]
 
         edge = _edges(read_bands, below, above)
-        alone = sum(banded) == len(readers)
+        alone = not is_joint and sum(banded) == len(readers)
         if not (seen % 1).any():
             edge = np.ceil(edge)
             return cls(np.append(seen[0], edge + ~_alike(read_bands, edge, above)), edge[:0], alone)

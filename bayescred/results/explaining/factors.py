@@ -102,7 +102,7 @@ class RatingFactors:
         table = experience.book.frame[self._design.variables]
         self._examples = table.iloc[source].reset_index(drop=True).infer_objects()
         self._exposure = np.bincount(rows.pattern, rows.volume * rows.copies)
-        self.stepped: set[str] = set()  # the numeric columns that are read only in bands
+        self.stepped: set[str] = set()  # the numeric columns that are listed by their bands alone
         self._axes = {name: self._axis(name) for name in self._design.variables}
         self.base: dict[str, object] = {}
         for factor in self.factors:
@@ -132,9 +132,7 @@ class RatingFactors:
         seen = pd.unique(values)
         whole = not (seen % 1).any()
         is_few = len(seen) <= (_MOST_WHOLE if whole else _MOST_FRACTIONS)
-        bands = Bands.of(self._experience, self._examples.iloc[:1], name, seen)
-        if bands and bands.alone:
-            self.stepped.add(name)
+        bands = Bands.of(self._experience, self._examples, name, seen)
         if name in self._grids:
             points = checks.numbers(pd.DataFrame({name: list(self._grids[name])}), name)
             if not len(points):
@@ -144,6 +142,7 @@ class RatingFactors:
         elif bands:
             smooth = seen[:0] if bands.alone else _round_grid(seen.min(), seen.max())
             points = np.concatenate([bands.starts, bands.closed_ends, smooth])
+            self.stepped |= {name} if bands.alone else set()
         else:
             points = _round_grid(seen.min(), seen.max())
         if name in self._named:
