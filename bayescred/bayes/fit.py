@@ -26,6 +26,11 @@ from bayescred.results.audit.premiums import warn_if_unusable
 from bayescred.results.core import fitted_of
 from bayescred.results.facts import Facts
 
+_SECOND_MODE = (
+    "That happens when the book contradicts a prior. Check the prior against the book, and widen "
+    "it, or use sampler='metropolis', which moves between modes."
+)
+
 
 def fit(
     model: pm.Model,
@@ -116,11 +121,13 @@ def fit(
     settings = Settings(draws, chains, tune, target_accept, progressbar, int(seed))
     began = time.perf_counter()
     make_start_valid(graph, int(seed))
-    found = samplers.sample(
+    found, missed = samplers.sample(
         model, sampler, settings, client, lambda run: _result(graph, run, facts)
     )
     fitted_of(found).facts.seconds = time.perf_counter() - began
     _warn_unless_converged(found, chains)
+    if missed:
+        _doubt(found, f"The premiums may be wrong: {missed}. {_SECOND_MODE}")
     warn_if_unusable(fitted_of(found))
     return found
 
@@ -136,10 +143,15 @@ def _from_trace(graph: ModelGraph, trace: xr.DataTree, facts: Facts) -> BayesFit
     found = _result(graph, run, facts)
     _warn_unless_converged(found, len(run.stats["lp"]))
     if doubt:
-        fitted_of(found).facts.notes = [doubt, *fitted_of(found).facts.notes]
-        warn(doubt, ConvergenceWarning)
+        _doubt(found, doubt)
     warn_if_unusable(fitted_of(found))
     return found
+
+
+def _doubt(found: BayesFit, note: str) -> None:
+    facts = fitted_of(found).facts
+    facts.notes = [note, *facts.notes]
+    warn(note, ConvergenceWarning)
 
 
 def _result(graph: ModelGraph, run: Run, facts: Facts) -> BayesFit:

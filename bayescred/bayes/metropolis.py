@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from bayescred.bayes.modes import Line, far_components
 from bayescred.bayes.posterior import Density
-from bayescred.bayes.proposal import Batched, Mixture, Profiles, pivoted_root
+from bayescred.bayes.proposal import Batched, Mixture, Profiles, Student, pivoted_root
 from bayescred.bayes.run import Settings
 from bayescred.numerics.optimise import Maximum, maximise
 from bayescred.numerics.progress import progress
@@ -65,6 +66,11 @@ def _expected_acceptance(weights: np.ndarray) -> float:
     return float(np.sort(weights) @ (2 * (n - np.arange(n)) - 2) / ((n - 1) * weights.sum()))
 
 
+def climb(density: Density, start: np.ndarray, guess: np.ndarray | None = None) -> Maximum:
+    objective = density.logp_and_gradient
+    return maximise(objective, start, tolerance=_MODE_TOLERANCE, step=_DIFFERENCE, guess=guess)
+
+
 def find_mode(density: Density, rough: Density | None = None) -> Maximum:
     """`rough` is a cheaper density with nearly the same mode, which is climbed first."""
     start, guess = density.start, None
@@ -72,8 +78,7 @@ def find_mode(density: Density, rough: Density | None = None) -> Maximum:
         first = maximise(rough.logp_and_gradient, start, tolerance=0.1, step=_DIFFERENCE)
         if np.isfinite(first.value):
             start, guess = first.point, first.covariance
-    objective = density.logp_and_gradient
-    mode = maximise(objective, start, tolerance=_MODE_TOLERANCE, step=_DIFFERENCE, guess=guess)
+    mode = climb(density, start, guess)
     if not np.isfinite(mode.value):
         raise PoorProposal("the posterior density is zero at the starting point")
     return mode
@@ -82,6 +87,7 @@ def find_mode(density: Density, rough: Density | None = None) -> Maximum:
 def sample(
     posterior: Density,
     mode: Maximum,
+    lines: list[Line],
     work: float,
     settings: Settings,
     rng: np.random.Generator,
@@ -99,7 +105,9 @@ def sample(
                 return posterior.logp_and_gradient(mode.point + white @ axes.T)[1] @ axes
 
         cheap = int(_CHEAP_WORK / (work + _FIXED_WORK))  # evaluations in about a second
-        pilot = _fit_proposal(logp, Profiles.probe(logp, gradient, size, mode.value), cheap, rng)
+        far = far_components(lines, lambda direction: np.linalg.solve(axes, direction))
+        profiles = Profiles.probe(logp, gradient, size, mode.value)
+        pilot = _fit_proposal(logp, profiles, far, cheap, rng)
         if pilot.acceptance < _LEAST_ACCEPTANCE and not insist:
             raise PoorProposal(f"the proposal would accept only {pilot.acceptance:.0%}")
         proposal = pilot.proposal
@@ -133,7 +141,11 @@ def _thinning(acceptance: float, affordable: int) -> int:
 
 
 def _fit_proposal(
-    logp: Batched, profiles: Profiles, cheap: int, rng: np.random.Generator
+    logp: Batched,
+    profiles: Profiles,
+    far: list[tuple[float, Student]],
+    cheap: int,
+    rng: np.random.Generator,
 ) -> _Pilot:
     count = int(max(_LEAST_PILOT, 10 * profiles.size, min(cheap // 8, _MOST_PILOT)))
     first = Mixture.around(profiles)
@@ -142,9 +154,9 @@ def _fit_proposal(
     profiles, unexplained = profiles.tilted(points, values)
     acceptance = float(special.erfc(np.sqrt(unexplained) / 2))  # exact for log-normal weights
     weights = _weights(values - first.logpdf(points))
-    chosen = _Pilot(Mixture.around(profiles), points, values, weights, acceptance)
+    chosen = _Pilot(Mixture.around(profiles, far), points, values, weights, acceptance)
     is_cheap = count == _MOST_PILOT
-    if acceptance >= (_GOOD_ACCEPTANCE if is_cheap else _FAIR_ACCEPTANCE):
+    if not far and acceptance >= (_GOOD_ACCEPTANCE if is_cheap else _FAIR_ACCEPTANCE):
         return chosen
     trial, best = chosen.proposal, -1.0
     count = max(count, min(40 * profiles.size, _MOST_DEAR_PILOT))

@@ -93,6 +93,11 @@ class Posterior:
         other.likelihood, other._many_gradients = likelihood, many_gradients  # noqa: SLF001
         return other
 
+    def owner(self, coordinate: int) -> tuple[str, int]:
+        """The free variable that a coordinate belongs to, and its place there."""
+        name = next(name for name, place in self.places.items() if coordinate < place.stop)
+        return name, coordinate - self.places[name].start
+
     def _warp(self, start: np.ndarray, sizes: list[int]) -> Warp:
         model = self._model
         transforms = [getattr(model.rvs_to_transforms[v], "name", "") for v in model.free_RVs]

@@ -4,10 +4,10 @@ There a normal posterior would be standard normal. The proposal is a mixture of
 
 1. `Profiles`, which follows the posterior's own shape along each axis;
 2. a fixed, wide Student-t, which bounds the weights in the tails;
-3. further Student-ts fitted to a pilot run, if the first two are not enough.
+3. further Student-ts, at any other modes or fitted to a pilot run if the first two are not enough.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -198,8 +198,12 @@ class Mixture:
     shares: np.ndarray  # of the components
 
     @classmethod
-    def around(cls, profiles: Profiles) -> "Mixture":
-        return cls(profiles, (), np.array([1 - _WIDE_SHARE, _WIDE_SHARE]))
+    def around(cls, profiles: Profiles, far: Sequence[tuple[float, Student]] = ()) -> "Mixture":
+        """`far` has the shares and laws of any parts of the posterior away from the mode."""
+        others = np.array([share for share, _ in far])
+        own = max(1 - others.sum(), _LEAST_SHARE) * np.array([1 - _WIDE_SHARE, _WIDE_SHARE])
+        shares = np.r_[own, np.maximum(others, _LEAST_SHARE)]
+        return cls(profiles, tuple(law for _, law in far), shares / shares.sum())
 
     @property
     def components(self) -> list[Profiles | Student]:

@@ -41,7 +41,8 @@ class _Inexact(metropolis.PoorProposal):
 
 def sample(
     model: CredibilityModel, sampler: str, settings: Settings, client: Client | None, finish: Finish
-) -> BayesFit:
+) -> tuple[BayesFit, str]:
+    """The fit, and a description of any mode that it missed."""
     order = [sampler] if sampler != "auto" else _preferences(model)
     if client is not None and order[0] == "nuts":
         raise ValueError("client= speeds up batches of Metropolis proposals; this fit needs NUTS.")
@@ -51,28 +52,32 @@ def sample(
             "and which have (1 | group) terms, cells, a calendar effect or at least "
             f"{_WIDE_TARIFF} coefficients. Use sampler='auto'."
         )
+    with model.likelihood.on_cluster(client) as likelihood, single_blas():
+        target = Target(model, likelihood, settings)
+        found = _first_that_suits(target, order, sampler != "auto", finish)
+        return found, target.missed_mode(found.idata["posterior"])
+
+
+def _first_that_suits(target: Target, order: list[str], insist: bool, finish: Finish) -> BayesFit:
+    model, settings = target.model, target.settings
     notes: list[str] = []
 
     def noted(run: Run) -> BayesFit:
         return finish(replace(run, note=" ".join([*notes, run.note]).strip()))
 
-    with model.likelihood.on_cluster(client) as likelihood, single_blas():
-        target = Target(model, likelihood, settings)
-        for name in (name for name in order if name != "nuts"):
-            try:
-                if name == "hamiltonian":
-                    # With many levels NUTS would take hours, so a poor run is kept and warned of.
-                    return _hamiltonian(target, noted, sampler != "auto" or levels_of(model) > 0)
-                if name == "stand-in":
-                    return _stand_in(target, noted)
-                return _metropolis(target, noted, insist=sampler == "metropolis")
-            except metropolis.PoorProposal as error:
-                title = "A polynomial stand-in" if name == "stand-in" else name.capitalize()
-                if sampler != "auto":
-                    raise ValueError(
-                        f"{title} cannot start: {error}. Use sampler='nuts'."
-                    ) from None
-                notes.append(f"{title} was set aside: {error}.")
+    for name in (name for name in order if name != "nuts"):
+        try:
+            if name == "hamiltonian":
+                # With many levels NUTS would take hours, so a poor run is kept and warned of.
+                return _hamiltonian(target, noted, insist or levels_of(model) > 0)
+            if name == "stand-in":
+                return _stand_in(target, noted)
+            return _metropolis(target, noted, insist)
+        except metropolis.PoorProposal as error:
+            title = "A polynomial stand-in" if name == "stand-in" else name.capitalize()
+            if insist:
+                raise ValueError(f"{title} cannot start: {error}. Use sampler='nuts'.") from None
+            notes.append(f"{title} was set aside: {error}.")
     return noted(nuts.sample(model, settings, np.random.default_rng([settings.seed, 1])))
 
 
@@ -101,7 +106,7 @@ def _metropolis(
     if stand_in:
         density, work = target.density(stand_in), _STAND_IN_WORK
         mode = replace(mode, value=density.logp(mode.point[None])[0])
-    attempts = metropolis.sample(density, mode, work, settings, rng, insist)
+    attempts = metropolis.sample(density, mode, target.lines, work, settings, rng, insist)
     with closing(attempts):
         for chains in islice(attempts, _ATTEMPTS):
             variables, structures = target.variables(chains.points, target.white)
@@ -133,6 +138,8 @@ def _stand_in(target: Target, finish: Finish) -> BayesFit:
             raise metropolis.PoorProposal("no polynomial suits this likelihood")
         return stand_in
 
+    if target.lines:
+        raise metropolis.PoorProposal("part of the posterior lies far from its mode")
     first = fitted(less_skewed(target.likelihood, target.normal_draws(DESIGN_SPREAD)), 1)
     try:
         return _metropolis(target, finish, insist=False, stand_in=first)

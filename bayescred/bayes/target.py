@@ -1,13 +1,18 @@
 """A model's posterior, set out for the samplers that compile nothing."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 
-from bayescred.bayes.metropolis import PoorProposal, find_mode
+from bayescred.bayes.metropolis import PoorProposal, climb, find_mode
+from bayescred.bayes.modes import Line
 from bayescred.bayes.posterior import Density, Evaluator, Posterior
+from bayescred.bayes.proposal import Batched
 from bayescred.bayes.run import Settings
+from bayescred.bayes.survey import Survey, suspects
 from bayescred.bayes.white import White, whitened
 from bayescred.likelihoods.base import Likelihood
 from bayescred.likelihoods.log_link import LogLinkLikelihood
@@ -18,6 +23,8 @@ from bayescred.numerics.threads import slices
 
 _MOST_PARAMETERS = 1_100  # for Metropolis: room for the widest design, whose Hessian is dense
 _SAMPLE_ROWS = 40_000  # of a large book, to come near its mode
+_MOST_MOVES = 3  # from one mode to a heavier one
+_CLEAR_GAIN = 0.1  # in its log mass; the same mode, found twice, differs by less
 _NORMAL_DRAWS = 1500  # more than the parameters, so that their covariance is full
 _BATCH_CELLS = 500_000
 
@@ -29,11 +36,16 @@ def levels_of(model: CredibilityModel) -> int:
     )
 
 
+def _log_mass(mode: Maximum) -> float:
+    return mode.value + np.linalg.slogdet(mode.covariance)[1] / 2
+
+
 @dataclass
 class Target:
     model: CredibilityModel
     likelihood: Likelihood
     settings: Settings
+    survey: Survey | None = None  # the latest, which each search for the mode leaves
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -53,7 +65,13 @@ class Target:
             raise PoorProposal("the posterior density is zero at the starting point")
         with progress(self.settings.progressbar, "Finding the mode"):
             try:
-                return whitened(posterior, likelihood)
+                white = whitened(posterior, likelihood)
+                for _ in range(_MOST_MOVES):
+                    survey = self._survey(white, white.start, np.copy)
+                    if (move := survey.better_start) is None:
+                        break
+                    white = whitened(posterior, likelihood, survey.points(move[None])[0])
+                return white
             except np.linalg.LinAlgError:
                 raise PoorProposal("the posterior's curvature is not finite") from None
 
@@ -76,7 +94,43 @@ class Target:
         if self._sample is not self.likelihood and not self.white:  # white ones start at the mode
             rough = self.density(self._sample)
         with progress(self.settings.progressbar, "Finding the mode"):
-            return find_mode(whole, rough)
+            mode = find_mode(whole, rough)
+            for left in reversed(range(1 + _MOST_MOVES)):
+                survey = self._survey(self.white, mode.point, mode.covariance.dot)
+                if not left or (move := survey.better_start) is None:
+                    break
+                other = climb(whole, mode.point + move)
+                if not _log_mass(other) > _log_mass(mode) + _CLEAR_GAIN:
+                    break
+                mode = other
+            return mode
+
+    @property
+    def lines(self) -> list[Line]:
+        """Those along which part of the posterior lies far from `mode`."""
+        return self.survey.lines if self.mode and self.survey else []
+
+    def _survey(self, white: White | None, centre: np.ndarray, times_covariance: Batched) -> Survey:
+        names = suspects(self.model)
+        self.survey = Survey.around(self.posterior, white, centre, times_covariance, names)
+        return self.survey
+
+    def missed_mode(self, draws: xr.DataTree) -> str:
+        """In words, a part of the posterior that any sampler's draws have passed over."""
+        model = self.model
+        if not suspects(model):
+            return ""
+        if model.latent:  # a joint mode with the effects says little of the parameters
+            if model.built.added([*model.basic_RVs, *model.potentials]):
+                return ""
+            return Target(model.without_effects(), self.likelihood, self.settings).missed_mode(
+                draws
+            )
+        if self.survey is None:
+            with suppress(PoorProposal):
+                _ = self.white or self.mode
+        public = {variable: name for name, variable in model.noted.items()}
+        return self.survey.missed(draws, lambda name: public.get(name, name)) if self.survey else ""
 
     def normal_draws(self, spread: float) -> np.ndarray:
         """Structures from the normal approximation at the mode, widened by `spread`."""

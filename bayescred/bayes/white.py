@@ -53,10 +53,17 @@ class White:
     def logp_and_gradient(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points, log_jacobian, pull_back = self._place(white)
         value, gradient = self.posterior.logp_and_gradient(points)
-        gradient = pull_back(gradient)
+        return value + log_jacobian, self._in_white(pull_back(gradient))
+
+    def _in_white(self, gradient: np.ndarray) -> np.ndarray:
         out = gradient * self.scale
         out[:, self.coordinates.sigmas.coordinates] += gradient @ self.tilt.T
-        return value + log_jacobian, out
+        return out
+
+    def slope(self, white: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The gradient of `points(white) @ weights`, at one point."""
+        pull_back = self._place(white[None])[2]
+        return self._in_white(pull_back(weights[None]) - pull_back(0 * weights[None]))[0]
 
     def adjusted(self, shift: np.ndarray, stretch: np.ndarray) -> "White":
         """So that the new w stands where  shift + stretch w  did."""
@@ -105,9 +112,11 @@ def _climb(white: White, free: np.ndarray) -> tuple[np.ndarray, float]:
     return found.x, -found.fun
 
 
-def whitened(posterior: Posterior, likelihood: LogLinkLikelihood) -> White:
+def whitened(
+    posterior: Posterior, likelihood: LogLinkLikelihood, start: np.ndarray | None = None
+) -> White:
     """At the mode in these coordinates, whose sigmas are near those of Laplace's approximation."""
-    point = posterior.start + _FIRST_SIGMA_MOVE * posterior.warp.rooted
+    point = posterior.start + _FIRST_SIGMA_MOVE * posterior.warp.rooted if start is None else start
     if not np.isfinite(posterior.logp(point[None])[0]):
         point = posterior.start
     gain = np.inf

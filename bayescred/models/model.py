@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from bayescred.data import checks
@@ -39,6 +40,7 @@ class CredibilityModel(pm.Model):
     integrated: TensorVariable | None = None  # the observed variable, if effects are integrated out
     prior_notes: dict[str, str]
     stated: list[str]  # the parameters whose priors the user gave
+    replaced: set[str]  # and the free variables that have those priors
     noted: dict[str, str]  # the variable that a note describes, where their names differ
     helpers: set[str]  # variables that exist for the sampler's sake; summaries leave them out
     response: str  # the name under which results hold the book's response
@@ -53,6 +55,7 @@ class CredibilityModel(pm.Model):
         model = cls(coords=coords, model=None)
         model.likelihood, model.prior_notes, model.helpers = likelihood, {}, set()
         model.noted, model.stated = {}, [name for name in priors if priors[name] != {}]
+        model.replaced = set()
         model.latent = latent and likelihood.effect_name is not None
         model.many_effects = model.needs_nuts = model.latent
         return model
@@ -82,6 +85,14 @@ class CredibilityModel(pm.Model):
     def copy(self) -> "CredibilityModel":
         """An independent model of the same book."""
         return self.adopt(super().copy())
+
+    def without_effects(self) -> "CredibilityModel":
+        """A latent model's parameters alone, for a `Posterior` that integrates the effects out."""
+        twin, used = self.adopt(self), set(ancestors([self.structure]))
+        twin.free_RVs = [variable for variable in self.free_RVs if variable in used]
+        twin.deterministics, twin.integrated = [], self[self.built.observed]
+        twin.latent = False
+        return twin
 
     def vet(self, model: pm.Model, method: str, can_fix: bool) -> None:
         """Refuse a copy whose changes `method` would pass over."""

@@ -94,6 +94,7 @@ def replaced(
         ) from None
     if variable.ndim and not dims:
         raise ValueError(f"{name!r} is one number, so each parameter of its prior must be too.")
+    model.replaced.add(name)
     return variable
 
 

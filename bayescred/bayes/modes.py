@@ -1,0 +1,120 @@
+"""Parts of a posterior that lie far from its mode.
+
+A prior with heavy tails or several peaks, when the book contradicts it, gives a posterior with a
+mode near the prior and another near the book. Chains that share one of them pass every diagnostic.
+So the density is traced along a line for each parameter that the user has a view on, while the
+other parameters follow as they would under the normal approximation.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescred.bayes.proposal import Batched, Student
+
+# Distances along a line are in standard deviations at the mode.
+_NEAR = 6.0  # any sampler reaches this far
+_SIDE = np.r_[0.5, _NEAR * 1.5 ** np.arange(-4, 19)]
+_FINE_SIDE = np.geomspace(0.1, _SIDE[-1], 1000)  # for the prior alone, which costs little
+_REFINEMENTS, _RESOLVED = 16, 0.5  # a peak is resolved when its neighbours' logs are this close
+_LEAST_SHARE = 1e-3
+_MOST_COMPONENTS, _COMPONENT_DF = 32, 8.0
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Of a line, between two valleys of the density."""
+
+    share: float
+    mean: float
+    sd: float
+    ends: tuple[float, float]
+
+    @property
+    def holds_the_mode(self) -> bool:
+        return self.ends[0] <= 0 <= self.ends[1]
+
+
+@dataclass(frozen=True)
+class Line:
+    coordinate: int  # the posterior's own, which the line moves
+    direction: np.ndarray
+    stretches: list[Stretch]
+
+    @property
+    def is_plain(self) -> bool:
+        return all(stretch.holds_the_mode for stretch in self.stretches)
+
+    @property
+    def heaviest(self) -> Stretch:
+        return max(self.stretches, key=lambda stretch: stretch.share)
+
+
+def _both_sides(side: np.ndarray) -> np.ndarray:
+    return np.r_[-side[::-1], 0, side]
+
+
+def _peaks(values: np.ndarray) -> np.ndarray:
+    return 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
+
+
+def stretches_of(logp: Batched, log_prior: Batched, centre: float) -> list[Stretch]:
+    """Both functions take distances. The prior's peaks are visited, and so is its `centre`, since
+    they may be far narrower than the gaps in the grid."""
+    fine = np.union1d(_both_sides(_FINE_SIDE), np.clip(centre, -_SIDE[-1], _SIDE[-1]))
+    at = np.union1d(_both_sides(_SIDE), fine[_peaks(log_prior(fine))])
+    values = logp(at)
+    for _ in range(_REFINEMENTS):
+        peaks = _peaks(values)
+        peaks, beside = np.tile(peaks, 2), np.r_[peaks - 1, peaks + 1]
+        rough = values[peaks] - values[beside] > _RESOLVED
+        if not rough.any():
+            break
+        more = (at[peaks] + at[beside])[rough] / 2
+        at, first = np.unique(np.r_[at, more], return_index=True)
+        values = np.r_[values, logp(more)][first]
+    return _split(at, values)
+
+
+def _split(at: np.ndarray, values: np.ndarray) -> list[Stretch]:
+    # Each gap's mass, with a log density that is straight across it.
+    logs = np.maximum(values - values.max(), -1e4)
+    fall = np.maximum(np.abs(np.diff(logs)), 1e-9)
+    mass = np.diff(at) * np.exp(np.maximum(logs[:-1], logs[1:])) * -np.expm1(-fall) / fall
+    mass, middles = mass / mass.sum(), (at[:-1] + at[1:]) / 2
+    cuts = np.union1d(_peaks(-logs), np.searchsorted(at, [at[0], -_NEAR, _NEAR, at[-1]]))
+    stretches = []
+    for first, last in itertools.pairwise(cuts):
+        own = slice(first, last)
+        if (share := mass[own].sum()) > _LEAST_SHARE:
+            mean = mass[own] @ middles[own] / share
+            squares = (middles[own] - mean) ** 2 + np.diff(at)[own] ** 2 / 12
+            sd = np.sqrt(mass[own] @ squares / share)
+            stretches.append(Stretch(share, mean, sd, (at[first], at[last])))
+    return stretches
+
+
+def far_components(
+    lines: list[Line], whiten: Callable[[np.ndarray], np.ndarray]
+) -> list[tuple[float, Student]]:
+    """Shares and laws for a proposal, in its white coordinates: one for each likely choice of a
+    stretch on every line, but for the choice that stays at the mode."""
+    choices: list[tuple[float, list[tuple[Line, Stretch]]]] = [(1.0, [])]
+    for line in lines:
+        choices = [
+            (share * own.share, moves if own.holds_the_mode else [*moves, (line, own)])
+            for share, moves in choices
+            for own in line.stretches
+        ]
+        choices = sorted(choices, key=lambda choice: -choice[0])[:_MOST_COMPONENTS]
+    components = []
+    for share, moves in choices:
+        if moves and share > _LEAST_SHARE:
+            axes = np.array([whiten(line.direction) for line, _ in moves])
+            means, sds = np.array([(own.mean, own.sd) for _, own in moves]).T
+            root = np.eye(axes.shape[1]) + (axes.T * (sds - 1)) @ axes
+            law = Student(means @ axes, np.linalg.cholesky(root @ root.T), _COMPONENT_DF)
+            components.append((share, law))
+    return components
