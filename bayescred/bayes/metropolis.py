@@ -5,12 +5,12 @@ accept step makes the chain exact whatever the proposal; a poor proposal only mi
 """
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from bayescred.bayes.modes import Line, far_components
+from bayescred.bayes.modes import Modes
 from bayescred.bayes.posterior import Density
 from bayescred.bayes.proposal import Batched, Mixture, Profiles, Student, pivoted_root
 from bayescred.bayes.run import Settings
@@ -66,19 +66,33 @@ def _expected_acceptance(weights: np.ndarray) -> float:
     return float(np.sort(weights) @ (2 * (n - np.arange(n)) - 2) / ((n - 1) * weights.sum()))
 
 
-def climb(density: Density, start: np.ndarray, guess: np.ndarray | None = None) -> Maximum:
-    objective = density.logp_and_gradient
-    return maximise(objective, start, tolerance=_MODE_TOLERANCE, step=_DIFFERENCE, guess=guess)
+def climb(
+    density: Density,
+    start: np.ndarray,
+    scales: np.ndarray,
+    guess: np.ndarray | None = None,
+    tolerance: float = _MODE_TOLERANCE,
+) -> Maximum:
+    """To the nearest mode, in steps that suit the coordinates' `scales`."""
+
+    def objective(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = density.logp_and_gradient(points * scales)
+        return values, gradients * scales
+
+    squares = np.outer(scales, scales)
+    guess = None if guess is None else guess / squares
+    found = maximise(objective, start / scales, tolerance=tolerance, step=_DIFFERENCE, guess=guess)
+    return replace(found, point=found.point * scales, covariance=found.covariance * squares)
 
 
-def find_mode(density: Density, rough: Density | None = None) -> Maximum:
+def find_mode(density: Density, scales: np.ndarray, rough: Density | None = None) -> Maximum:
     """`rough` is a cheaper density with nearly the same mode, which is climbed first."""
     start, guess = density.start, None
     if rough:
-        first = maximise(rough.logp_and_gradient, start, tolerance=0.1, step=_DIFFERENCE)
+        first = climb(rough, start, scales, tolerance=0.1)
         if np.isfinite(first.value):
             start, guess = first.point, first.covariance
-    mode = climb(density, start, guess)
+    mode = climb(density, start, scales, guess)
     if not np.isfinite(mode.value):
         raise PoorProposal("the posterior density is zero at the starting point")
     return mode
@@ -86,8 +100,7 @@ def find_mode(density: Density, rough: Density | None = None) -> Maximum:
 
 def sample(
     posterior: Density,
-    mode: Maximum,
-    lines: list[Line],
+    modes: Modes,
     work: float,
     settings: Settings,
     rng: np.random.Generator,
@@ -95,6 +108,7 @@ def sample(
 ) -> Generator[Chains, None, None]:
     """One run; then, while more are asked for, longer ones from a refitted proposal."""
     with progress(settings.progressbar, "Fitting the proposal") as bar:
+        mode = modes.main
         axes, size = pivoted_root(mode.covariance), len(mode.point)
 
         def logp(white: np.ndarray) -> np.ndarray:
@@ -105,9 +119,8 @@ def sample(
                 return posterior.logp_and_gradient(mode.point + white @ axes.T)[1] @ axes
 
         cheap = int(_CHEAP_WORK / (work + _FIXED_WORK))  # evaluations in about a second
-        far = far_components(lines, lambda direction: np.linalg.solve(axes, direction))
         profiles = Profiles.probe(logp, gradient, size, mode.value)
-        pilot = _fit_proposal(logp, profiles, far, cheap, rng)
+        pilot = _fit_proposal(logp, profiles, modes.far_components(axes), cheap, rng)
         if pilot.acceptance < _LEAST_ACCEPTANCE and not insist:
             raise PoorProposal(f"the proposal would accept only {pilot.acceptance:.0%}")
         proposal = pilot.proposal

@@ -7,19 +7,20 @@ other parameters follow as they would under the normal approximation.
 """
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from bayescred.bayes.proposal import Batched, Student
+from bayescred.numerics.optimise import Maximum
 
 # Distances along a line are in standard deviations at the mode.
 _NEAR = 6.0  # any sampler reaches this far
 _SIDE = np.r_[0.5, _NEAR * 1.5 ** np.arange(-4, 19)]
 _FINE_SIDE = np.geomspace(0.1, _SIDE[-1], 1000)  # for the prior alone, which costs little
 _REFINEMENTS, _RESOLVED = 16, 0.5  # a peak is resolved when its neighbours' logs are this close
-_LEAST_SHARE = 1e-3
+_LEAST_SHARE, _APART = 1e-3, 2.0
 _MOST_COMPONENTS, _COMPONENT_DF = 32, 8.0
 
 
@@ -96,11 +97,8 @@ def _split(at: np.ndarray, values: np.ndarray) -> list[Stretch]:
     return stretches
 
 
-def far_components(
-    lines: list[Line], whiten: Callable[[np.ndarray], np.ndarray]
-) -> list[tuple[float, Student]]:
-    """Shares and laws for a proposal, in its white coordinates: one for each likely choice of a
-    stretch on every line, but for the choice that stays at the mode."""
+def _likely_choices(lines: list[Line]) -> list[tuple[float, list[tuple[Line, Stretch]]]]:
+    """Of a stretch on every line: the share of each, and its moves away from the mode."""
     choices: list[tuple[float, list[tuple[Line, Stretch]]]] = [(1.0, [])]
     for line in lines:
         choices = [
@@ -109,12 +107,60 @@ def far_components(
             for own in line.stretches
         ]
         choices = sorted(choices, key=lambda choice: -choice[0])[:_MOST_COMPONENTS]
-    components = []
-    for share, moves in choices:
-        if moves and share > _LEAST_SHARE:
-            axes = np.array([whiten(line.direction) for line, _ in moves])
-            means, sds = np.array([(own.mean, own.sd) for _, own in moves]).T
-            root = np.eye(axes.shape[1]) + (axes.T * (sds - 1)) @ axes
-            law = Student(means @ axes, np.linalg.cholesky(root @ root.T), _COMPONENT_DF)
-            components.append((share, law))
-    return components
+    return choices
+
+
+def log_mass(mode: Maximum) -> float:
+    """By Laplace's approximation, up to a constant."""
+    return mode.value + np.linalg.slogdet(mode.covariance)[1] / 2
+
+
+def are_apart(first: Maximum, second: Maximum) -> bool:
+    """Whether they are two modes, and not one found twice."""
+    gap = first.point - second.point
+    return any(gap @ np.linalg.solve(own.covariance, gap) > _APART**2 for own in (first, second))
+
+
+@dataclass(frozen=True)
+class Modes:
+    main: Maximum
+    lines: list[Line]  # through it, those along which some of the posterior lies far away
+    others: list[Maximum]
+
+    @property
+    def _other_shares(self) -> np.ndarray:
+        return special.softmax([log_mass(mode) for mode in (self.main, *self.others)])[1:]
+
+    @property
+    def is_single(self) -> bool:
+        return not self.lines and not (self._other_shares > _LEAST_SHARE).any()
+
+    def lines_to_others(self) -> list[Line]:
+        """Each moves the coordinate that best tells another mode from the main one."""
+        lines, own_share = [], 1 - self._other_shares.sum()
+        for share, mode in zip(self._other_shares, self.others):
+            gap = mode.point - self.main.point
+            with np.errstate(divide="ignore"):
+                sds = np.sqrt([np.diag(own.covariance) for own in (self.main, mode)]) / np.abs(gap)
+            best, anywhere = int(sds.sum(axis=0).argmin()), (-np.inf, np.inf)
+            ends = [(own_share, 0, sds[0, best]), (share, 1, sds[1, best])]
+            lines.append(Line(best, gap, [Stretch(*end, anywhere) for end in ends]))
+        return lines
+
+    def far_components(self, axes: np.ndarray) -> list[tuple[float, Student]]:
+        """Shares and laws for a proposal, in coordinates along `axes` from the main mode."""
+        parts = []
+        for share, mode in zip(self._other_shares, self.others):
+            root = np.linalg.solve(axes, np.linalg.cholesky(mode.covariance))
+            parts.append((share, np.linalg.solve(axes, mode.point - self.main.point), root))
+        for share, moves in _likely_choices(self.lines):
+            if moves:
+                along = np.array([np.linalg.solve(axes, line.direction) for line, _ in moves])
+                means, sds = np.array([(own.mean, own.sd) for _, own in moves]).T
+                root = np.eye(len(axes)) + (along.T * (sds - 1)) @ along
+                parts.append((share * (1 - self._other_shares.sum()), means @ along, root))
+        return [
+            (share, Student(mean, np.linalg.cholesky(root @ root.T), _COMPONENT_DF))
+            for share, mean, root in parts
+            if share > _LEAST_SHARE
+        ]

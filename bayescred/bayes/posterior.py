@@ -28,6 +28,7 @@ from bayescred.numerics.threads import slices
 _INTERPRETED = Mode(linker="py", optimizer="merge")
 _DIFFERENCE = 1e-4
 _MOST_DIFFERENCED = 40  # coordinates; with fewer, differences cost less than building a gradient
+_SCALES, _WITHIN_SCALE = 10.0 ** np.arange(16), 2.0  # the fall in a log prior that marks its scale
 _BATCH_CELLS = 500_000  # points times coordinates at once
 
 
@@ -93,6 +94,18 @@ class Posterior:
         other.likelihood, other._many_gradients = likelihood, many_gradients  # noqa: SLF001
         return other
 
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """Of the coordinates. They are of order one, unless the user's prior is on money."""
+        scales = np.ones(len(self.start))
+        for name in self._model.replaced & self.places.keys():
+            for coordinate in range(len(scales))[self.places[name]]:
+                points = np.tile(self.start, (len(_SCALES), 1))
+                points[:, coordinate] += _SCALES
+                density = self.priors(points)[0]
+                scales[coordinate] = _SCALES[np.argmin(density > density[0] - _WITHIN_SCALE)] / 10
+        return np.maximum(scales, 1)
+
     def owner(self, coordinate: int) -> tuple[str, int]:
         """The free variable that a coordinate belongs to, and its place there."""
         name = next(name for name, place in self.places.items() if coordinate < place.stop)
@@ -127,7 +140,8 @@ class Posterior:
         """The log density of all but the integrated likelihood, and the structures."""
         values, log_jacobian = self.warp(points)
         total, *pieces = self._evaluate(*self._split(values))
-        return total + log_jacobian, np.hstack(pieces)
+        with np.errstate(invalid="ignore"):  # far out, they can be infinite with opposite signs
+            return total + log_jacobian, np.hstack(pieces)
 
     def logp(self, points: np.ndarray) -> np.ndarray:
         total, structures = self.priors(points)

@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from bayescred.bayes import hamiltonian, metropolis, nuts
+from bayescred.bayes.modes import Modes
 from bayescred.bayes.result import BayesFit
 from bayescred.bayes.run import Run, Settings
 from bayescred.bayes.stand_in import DESIGN_SPREAD, LARGEST_ERROR, StandIn, less_skewed
@@ -102,11 +103,12 @@ def _metropolis(
     target: Target, finish: Finish, insist: bool, stand_in: StandIn | None = None
 ) -> BayesFit:
     settings, rng = target.settings, np.random.default_rng([target.settings.seed, 0])
-    density, mode, work = target.density(target.likelihood), target.mode, target.likelihood.work
+    density, modes, work = target.density(target.likelihood), target.modes, target.likelihood.work
     if stand_in:
         density, work = target.density(stand_in), _STAND_IN_WORK
-        mode = replace(mode, value=density.logp(mode.point[None])[0])
-    attempts = metropolis.sample(density, mode, target.lines, work, settings, rng, insist)
+        peak = density.logp(modes.main.point[None])[0]
+        modes = Modes(replace(modes.main, value=peak), [], [])
+    attempts = metropolis.sample(density, modes, work, settings, rng, insist)
     with closing(attempts):
         for chains in islice(attempts, _ATTEMPTS):
             variables, structures = target.variables(chains.points, target.white)
@@ -138,7 +140,7 @@ def _stand_in(target: Target, finish: Finish) -> BayesFit:
             raise metropolis.PoorProposal("no polynomial suits this likelihood")
         return stand_in
 
-    if target.lines:
+    if not target.modes.is_single:
         raise metropolis.PoorProposal("part of the posterior lies far from its mode")
     first = fitted(less_skewed(target.likelihood, target.normal_draws(DESIGN_SPREAD)), 1)
     try:

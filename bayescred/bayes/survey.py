@@ -16,7 +16,7 @@ from bayescred.bayes.white import White
 from bayescred.models.model import CredibilityModel
 from bayescred.numerics.threads import slices
 
-_CHEAP_WORK = 8_000  # rows; in a larger book a normal prior is taken to leave one mode
+CHEAP_WORK = 8_000  # rows; in a larger book a normal prior is taken to leave one mode
 _BATCH_CELLS = 500_000
 _MOST_LINES = 100  # a term on many effects would cost more to trace than to sample
 # A stretch was missed if it has this share, and the draws gave it under a fifth of that.
@@ -30,7 +30,7 @@ def _is_normal(variable: TensorVariable) -> bool:
 def suspects(model: CredibilityModel) -> list[str]:
     """The free variables whose priors the user gave, or that an added term bears on."""
     added = model.built.added([*model.basic_RVs, *model.potentials])
-    reached, cheap = set(ancestors(added)), model.likelihood.work <= _CHEAP_WORK
+    reached, cheap = set(ancestors(added)), model.likelihood.work <= CHEAP_WORK
     return [
         variable.name
         for variable in model.free_RVs
@@ -71,6 +71,7 @@ class Survey:
         """The posterior's own."""
         return self.white.points(self.centre + moves) if self.white else self.centre + moves
 
+    @np.errstate(all="ignore")
     def _traced(self, coordinate: int, direction: np.ndarray, sd: float) -> Line:
         [here] = self.points(0 * direction[None])
 
@@ -83,9 +84,7 @@ class Survey:
             return np.concatenate(found)
 
         def logp(distances: np.ndarray) -> np.ndarray:
-            with np.errstate(all="ignore"):
-                density = self.white or self.posterior
-                return density.logp(self.centre + distances[:, None] * direction)
+            return (self.white or self.posterior).logp(self.centre + distances[:, None] * direction)
 
         return Line(coordinate, direction, stretches_of(logp, log_prior, -here[coordinate] / sd))
 

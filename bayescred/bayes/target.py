@@ -1,5 +1,6 @@
 """A model's posterior, set out for the samplers that compile nothing."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,23 +9,23 @@ import numpy as np
 import xarray as xr
 
 from bayescred.bayes.metropolis import PoorProposal, climb, find_mode
-from bayescred.bayes.modes import Line
+from bayescred.bayes.modes import Modes, are_apart, log_mass
 from bayescred.bayes.posterior import Density, Evaluator, Posterior
 from bayescred.bayes.proposal import Batched
 from bayescred.bayes.run import Settings
-from bayescred.bayes.survey import Survey, suspects
+from bayescred.bayes.survey import CHEAP_WORK, Survey, suspects
 from bayescred.bayes.white import White, whitened
-from bayescred.likelihoods.base import Likelihood
+from bayescred.likelihoods.base import Evaluation, Likelihood
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.models.model import CredibilityModel
-from bayescred.numerics.optimise import Maximum
 from bayescred.numerics.progress import progress
 from bayescred.numerics.threads import slices
 
 _MOST_PARAMETERS = 1_100  # for Metropolis: room for the widest design, whose Hessian is dense
 _SAMPLE_ROWS = 40_000  # of a large book, to come near its mode
 _MOST_MOVES = 3  # from one mode to a heavier one
-_CLEAR_GAIN = 0.1  # in its log mass; the same mode, found twice, differs by less
+_LOUDNESS = 50.0
+_HELD = 1e-9  # a coordinate of this scale stays where it starts
 _NORMAL_DRAWS = 1500  # more than the parameters, so that their covariance is full
 _BATCH_CELLS = 500_000
 
@@ -36,8 +37,18 @@ def levels_of(model: CredibilityModel) -> int:
     )
 
 
-def _log_mass(mode: Maximum) -> float:
-    return mode.value + np.linalg.slogdet(mode.covariance)[1] / 2
+@dataclass(frozen=True)
+class _Louder:
+    """A likelihood that outweighs the priors."""
+
+    likelihood: Likelihood
+
+    def loglik(self, structures: np.ndarray) -> np.ndarray:
+        return _LOUDNESS * self.likelihood.loglik(structures)
+
+    def loglik_and_gradient(self, structures: np.ndarray) -> Evaluation:
+        value, gradient = self.likelihood.loglik_and_gradient(structures)
+        return Evaluation(_LOUDNESS * value, _LOUDNESS * gradient)
 
 
 @dataclass
@@ -87,28 +98,49 @@ class Target:
         return replace(self.white, posterior=posterior) if self.white else posterior
 
     @cached_property
-    def mode(self) -> Maximum:
+    def modes(self) -> Modes:
         if (size := len(self.posterior.start)) > _MOST_PARAMETERS:
             raise PoorProposal(f"{size:,} parameters are too many for it")
         whole, rough = self.density(self.likelihood), None
         if self._sample is not self.likelihood and not self.white:  # white ones start at the mode
             rough = self.density(self._sample)
         with progress(self.settings.progressbar, "Finding the mode"):
-            mode = find_mode(whole, rough)
-            for left in reversed(range(1 + _MOST_MOVES)):
-                survey = self._survey(self.white, mode.point, mode.covariance.dot)
-                if not left or (move := survey.better_start) is None:
-                    break
-                other = climb(whole, mode.point + move)
-                if not _log_mass(other) > _log_mass(mode) + _CLEAR_GAIN:
-                    break
-                mode = other
-            return mode
+            scales = np.ones(size) if self.white else self.posterior.scales
+            found = [find_mode(whole, scales, rough)]
 
-    @property
-    def lines(self) -> list[Line]:
-        """Those along which part of the posterior lies far from `mode`."""
-        return self.survey.lines if self.mode and self.survey else []
+            def also_from(start: np.ndarray) -> None:
+                mode = climb(whole, start, scales)
+                if np.isfinite(mode.value) and all(are_apart(mode, other) for other in found):
+                    found.append(mode)
+                    found.sort(key=log_mass, reverse=True)
+
+            for start in self._other_starts(scales):
+                also_from(start)
+            for left in reversed(range(1 + _MOST_MOVES)):
+                main = found[0]
+                survey = self._survey(self.white, main.point, main.covariance.dot)
+                if left and (move := survey.better_start) is not None:
+                    also_from(main.point + move)
+                if found[0] is main:
+                    break
+            modes = Modes(main, survey.lines, found[1:])
+            if not self.white:
+                self.survey = replace(survey, lines=survey.lines + modes.lines_to_others())
+            return modes
+
+    def _other_starts(self, scales: np.ndarray) -> Iterator[np.ndarray]:
+        """Where the book has its way, and where the priors have theirs. A variance can grow to
+        excuse a prior, along a curve that no line would follow."""
+        names, posterior = suspects(self.model), self.posterior
+        if not names or self.likelihood.work > CHEAP_WORK:
+            return
+        louder = self.density(_Louder(self.likelihood))
+        yield climb(louder, louder.start, scales, tolerance=1).point
+        held = np.zeros(len(scales), bool)
+        for name in names:
+            held[posterior.places[name]] = self.model.rvs_to_transforms[self.model[name]] is None
+        if held.any() and not self.white:
+            yield climb(posterior, posterior.start, np.where(held, _HELD, scales)).point
 
     def _survey(self, white: White | None, centre: np.ndarray, times_covariance: Batched) -> Survey:
         names = suspects(self.model)
@@ -128,13 +160,13 @@ class Target:
             )
         if self.survey is None:
             with suppress(PoorProposal):
-                _ = self.white or self.mode
+                _ = self.white or self.modes
         public = {variable: name for name, variable in model.noted.items()}
         return self.survey.missed(draws, lambda name: public.get(name, name)) if self.survey else ""
 
     def normal_draws(self, spread: float) -> np.ndarray:
         """Structures from the normal approximation at the mode, widened by `spread`."""
-        rng, mode = np.random.default_rng([self.settings.seed, 3]), self.mode
+        rng, mode = np.random.default_rng([self.settings.seed, 3]), self.modes.main
         normals = rng.standard_normal((_NORMAL_DRAWS, len(mode.point)))
         points = mode.point + spread * normals @ np.linalg.cholesky(mode.covariance).T
         _, structures = self.posterior.priors(self.white.points(points) if self.white else points)
