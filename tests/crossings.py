@@ -73,6 +73,13 @@ class Crossing(NamedTuple):
         return None
 
     @property
+    def cost(self):
+        """Roughly, in seconds for each fit."""
+        has_levels = self.groups != "ungrouped" or self.calendar
+        slow_family = self.family in ("saturated", "tomberlin") and has_levels
+        return (3 if self.method == "bayes" else 1) * (5 if slow_family else 1)
+
+    @property
     def formula(self):
         return "y ~ x + use" + GROUPS[self.groups]
 
@@ -143,11 +150,11 @@ def _pairs(crossing):
 
 
 def covering(crossings):
-    """A few of them, picked greedily, in which every pair of values that they hold occurs."""
+    """A few of them, picked greedily and cheaply, in which every pair of values that they hold occurs."""
     pairs = {crossing: _pairs(crossing) for crossing in crossings}
     left, chosen = set().union(*pairs.values()), []
     while left:
-        chosen.append(max(pairs, key=lambda crossing: len(pairs[crossing] & left)))
+        chosen.append(max(pairs, key=lambda crossing: len(pairs[crossing] & left) / crossing.cost))
         left -= pairs[chosen[-1]]
     return chosen
 
