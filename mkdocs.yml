@@ -20,6 +20,7 @@ nav:
       - next-year.md
       - premiums.md
       - explaining.md
+      - audit.md
       - comparison.md
       - workflow.md
   - Your data:

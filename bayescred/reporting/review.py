@@ -246,6 +246,15 @@ class Review:
         )
         return out
 
+    @property
+    def checks(self) -> dict[str, str]:
+        return {
+            str(
+                name
+            ).capitalize(): f"{own.verdict.capitalize()}. {own.finding} {own.remedy}".strip()
+            for name, own in self.result.checks().iterrows()
+        }
+
     def worries(self) -> list[str]:
         """Call it last: it gathers the warnings that the other parts raised."""
         with self.listening():

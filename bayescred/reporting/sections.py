@@ -50,6 +50,10 @@ def _without_cells(table: pd.DataFrame) -> pd.DataFrame:
     return table[~table.index.str.startswith(("cell_effect", "cell_rate"))]
 
 
+def _audit(review: Review) -> Iterator[str]:
+    yield facts_html(review.checks)
+
+
 def _data(review: Review) -> Iterator[str]:
     experience, counts = review.experience, review.experience.counts
     yield facts_html({"Book": experience.size_in_words, **review.roles(), **experience.facts})
@@ -285,6 +289,7 @@ def _versions(review: Review) -> Iterator[str]:
 _SECTIONS: dict[str, Callable[[Review], Iterator[str]]] = {
     "Data": _data,
     "Model and priors": _model,
+    "The fit's own checks": _audit,
     "Is experience rating justified?": _tests,
     "Backtest": _backtest,
     "Rating table": _rating,

@@ -104,6 +104,7 @@ def _tables(review: Review) -> Iterator[_Sheet]:
     if review.rates_claims:
         table = review.bonus_malus[0].rename(columns=lambda n: f"{n} claim{'s' * (n != 1)}")
         yield _Sheet.of("Bonus-malus", table)
+    yield _Sheet.of_facts("Checks", "The fit's own checks", review.checks)
     yield _Sheet.of("Parameters", result.summary())
     yield _Sheet.of_facts("Assumptions", "Assumptions and limits", _assumptions(review))
     yield _Sheet.of_facts("Definitions", "What the columns mean", glossary.COLUMNS)

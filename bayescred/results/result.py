@@ -79,7 +79,7 @@ class Result(Explaining, Rebalancing, FamilyTables, Displayed):
         """The fit's audit of itself: each check's `figure`, `verdict`, `finding` and `remedy`.
 
         A verdict is "passed"; "noted", for a sound fit that needs careful reading; "failed"; or
-        "not tested", with the reason. The page "Checking a fit" explains each figure.
+        "not tested", with the reason. The manual's page "The audit" explains each figure.
 
         Examples
         --------
