@@ -13,6 +13,16 @@ MODELS: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "Poisson GLM": ("poisson_shared", {"effect": None}, {"shared_var": 0.0}),
     "poisson_shared": ("poisson_shared", {}, {"shared_var": 0.6}),
     "nb_shared": ("nb_shared", {}, {"shared_var": 0.6, "overdispersion": 0.4}),
+    "poisson_shared with drift": (
+        "poisson_shared",
+        {"drift": True},
+        {"shared_var": 0.6, "persistence": 0.7, "period": "t"},
+    ),
+    "nb_shared with a heavy tail": (
+        "nb_shared",
+        {"effect": "inverse_gamma"},
+        {"effect": "inverse_gamma", "shared_shape": 3, "overdispersion": 0.4},
+    ),
     "gamma GLM": ("gamma_shared", {"effect": None}, {"dispersion": 1.5}),
     "gamma_shared": ("gamma_shared", {}, {"dispersion": 1.5, "shared_shape": 5}),
     "tweedie_shared": ("tweedie_shared", {}, {"dispersion": 3, "power": 1.5, "shared_sigma": 0.6}),

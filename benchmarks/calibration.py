@@ -8,7 +8,6 @@ import preliz as pz
 from scipy import special, stats
 
 import bayescred as bc
-from bayescred.results.audit.periods import period_test
 from bayescred.results.core import fitted_of
 from benchmarks.common import quick_fit, study
 
@@ -176,22 +175,4 @@ def laplace_by_family(effort: float) -> pd.DataFrame:
     return study(_laplace, settings, 10 * effort).groupby(["Family", "Risks in a level"]).mean()
 
 
-def _alarms(seed: int, family: str, risks: int) -> list[dict[str, Any]]:
-    rows = _rows(risks, np.random.default_rng([seed, risks])).assign(rate=1.0)
-    model = _count_model(family, _count_data(family, rows, 0.5, seed))
-    result = bc.classical.empirical_bayes(model)
-    fitted = fitted_of(result)
-    assert isinstance(fitted.rater, type(model.likelihood))
-    record = {
-        "Far tail noted": any("far out" in note for note in result.notes),
-        "Periods' p below 0.03": period_test(fitted.rater, fitted.structures[0]).pvalue < 0.03,
-    }
-    return [{"Family": family, "Risks": risks} | record]
-
-
-def false_alarms(effort: float) -> pd.DataFrame:
-    settings = [(family, risks) for family in COUNT_TRUTHS for risks in (100, 1000)]
-    return study(_alarms, settings, 200 * effort).groupby(["Family", "Risks"]).mean()
-
-
-TABLES = [rank_uniformity, premium_coverage, laplace_by_family, false_alarms]
+TABLES = [rank_uniformity, premium_coverage, laplace_by_family]

@@ -1,6 +1,5 @@
 """How far group and calendar effects can be trusted: coverage, calibration and Laplace's error."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -104,22 +103,6 @@ def total_coverage_empirical(effort: float) -> pd.DataFrame:
 def total_coverage_full(effort: float) -> pd.DataFrame:
     settings = [(calendar, "Full Bayes") for calendar in CALENDARS]
     return _shares(common.study(_total, settings, 200 * effort), ["Shocks"])
-
-
-def _alarm(seed: int, risks: int, mean: float) -> Records:
-    rng = np.random.default_rng([seed, 2])
-    data = _claims(_rows(risks, 5, rng), [np.log(mean), 0.3], rng)
-    result = empirical_bayes(bc.poisson_shared(bc.Portfolio(data, "y ~ x", **ROLES)))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result.total_claims(draws=2, seed=0)
-    warned = any("too narrow" in str(warning.message) for warning in caught)
-    return [{"Risks": risks, "Claims a year": mean, "Warned": warned}]
-
-
-def period_alarms(effort: float) -> pd.DataFrame:
-    runs = common.study(_alarm, [(100, 1.0), (2000, 0.1)], 400 * effort)
-    return _shares(runs, ["Risks", "Claims a year"])
 
 
 def _ranks(seed: int, kind: str) -> Records:
@@ -243,7 +226,6 @@ TABLES = [
     french_years_full,
     total_coverage_empirical,
     total_coverage_full,
-    period_alarms,
     level_ranks,
     level_coverage_empirical,
     laplace_on_thin_levels,

@@ -150,7 +150,7 @@ def _pairs(crossing):
 
 
 def covering(crossings):
-    """A few of them, picked greedily and cheaply, in which every pair of values that they hold occurs."""
+    """A few cheap ones, picked greedily, among which every pair of values occurs."""
     pairs = {crossing: _pairs(crossing) for crossing in crossings}
     left, chosen = set().union(*pairs.values()), []
     while left:

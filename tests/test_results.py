@@ -192,3 +192,15 @@ def test_bad_files_get_clear_errors(tmp_path):
         xr.Dataset({"a": 1}, attrs=attrs).to_netcdf(path, engine="h5netcdf")
         with pytest.raises(bc.FileFormatError, match=words):
             bc.load(path)
+
+
+@pytest.mark.parametrize("kind", FITS)
+@pytest.mark.slow
+def test_every_kind_of_result_audits_itself(kind):
+    result = result_of(kind)
+    checks = result.checks()
+    assert len(checks) == 8 and checks.finding.str.endswith(".").all()
+    assert (checks.remedy[checks.verdict == "failed"] != "").all()
+    assert checks.figure[checks.verdict == "not tested"].isna().all()
+    alarming = checks.verdict.drop("periods").isin(["noted", "failed"])
+    assert bool(result.notes) == alarming.any()

@@ -26,8 +26,8 @@ def of_inverse_gamma(spread: np.ndarray, thin_risks: str) -> list[Finding]:
             "relativities or the premium of a risk with little history."
         )
         remedy = (
-            "Add the rating factors that set the risks apart, or write the risk as a (1 | group) "
-            "term with effect=None, which gives it a log-normal effect."
+            "Add the rating factors that set the risks apart, or give them a log-normal effect: "
+            "leave risk= out, write its column as a (1 | group) term, and pass effect=None."
         )
         return [Finding(fact, remedy, unusable=True)]
     if not (share := (spread >= 1).mean()):

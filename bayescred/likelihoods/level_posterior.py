@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, special
 
 from bayescred.likelihoods.laplace import Integral, Laplace
 
@@ -65,8 +65,10 @@ class LevelPosterior:
 
     def _departures(self, count: int) -> np.ndarray:
         """Draws of z less its mean, with the sampling error taken out of each level's variance."""
-        normals = np.random.default_rng(0).standard_normal((count, len(self.mean)))
-        normals = normals[:, self._laplace.rank]
+        # Every level gets the same sizes in another order, so that equal levels pay alike.
+        sizes = special.ndtri(0.5 + (np.arange(count) + 0.5) / (2 * count))
+        each = np.tile(sizes * (-1) ** np.arange(count), (len(self.mean), 1))
+        normals = np.random.default_rng(0).permuted(each, axis=1)[self._laplace.rank].T
         every, precision = np.arange(len(self.mean)), self.precision
         sampled = (precision.coloured(normals) ** 2).mean(axis=0)
         exact = precision.inverse_at(every, every)

@@ -19,6 +19,8 @@ class BookTotal(Displayed):
     finite_moments
         2 if the model gives the total a finite mean and variance, 1 if only a mean, and 0 if
         neither. The draws would hide an infinite moment; quantiles hold in any case.
+    notes
+        Why the total may be less certain than its draws show. Printing the total shows them.
 
     Examples
     --------
@@ -37,6 +39,7 @@ class BookTotal(Displayed):
 
     draws: np.ndarray
     finite_moments: int = 2
+    notes: tuple[str, ...] = ()
 
     @property
     def mean(self) -> float:
@@ -98,4 +101,6 @@ class BookTotal(Displayed):
             )
         elif not self.finite_moments:
             facts["Note"] = "The tail is so heavy that the mean is infinite. Quantiles still hold."
+        if self.notes:
+            facts["Warnings"] = " ".join(self.notes)
         return Sections(f"The book's total, from {len(self.draws):,} predictive draws", facts, {})

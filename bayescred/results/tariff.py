@@ -191,4 +191,4 @@ class Tariff(Core):
             total = money.total(draws, seed)
         if np.quantile(total, 0.05) < 0:
             self._fitted.warn_if_negative(total, "a total", "draws")
-        return BookTotal(total, money.finite_moments)
+        return BookTotal(total, money.finite_moments, self._audit.notes_on_totals)

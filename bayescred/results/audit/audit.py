@@ -30,6 +30,7 @@ class Audit:
     def manual_balance(self) -> Check:
         return balance.of_manual(self._ledger)
 
+    @cached_property
     def _own_rows(self) -> Prices:
         """Each row of the fit, priced with all its risk's experience."""
         rater, experience = self._fitted.rater, self._fitted.experience
@@ -42,7 +43,7 @@ class Audit:
     def _of_premiums(self) -> dict[str, Check]:
         fitted = self._fitted
         with np.errstate(all="ignore"):  # a fit that has overflowed is audited too
-            own_rows = self._own_rows()
+            own_rows = self._own_rows
             return {
                 "convergence": estimates.convergence(fitted),
                 "bounds": estimates.bounds(fitted),
@@ -69,6 +70,15 @@ class Audit:
                 if own.fact not in told and str(own) not in told:
                     by_remedy.setdefault(own.remedy, []).append(own.fact)
         return [*told, *(" ".join([*facts, remedy]).strip() for remedy, facts in by_remedy.items())]
+
+    @cached_property
+    def notes_on_totals(self) -> tuple[str, ...]:
+        """Every model but one of Poisson counts measures its dispersion from the book."""
+        fitted = self._fitted
+        if not fitted.experience.counts or "overdispersion" in fitted.rater.layout.shown:
+            return ()
+        with np.errstate(all="ignore"):
+            return tuple(map(str, dispersion.dispersion(fitted, self._own_rows).findings))
 
     def table(self) -> pd.DataFrame:
         rows = [check.row for check in self.checks.values()]
