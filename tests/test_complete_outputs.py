@@ -53,8 +53,8 @@ def test_bands_are_listed_within_an_interaction():
 
 def test_a_band_in_a_condition_on_two_columns_is_listed():
     term = "I((kind == 'b') & (size >= 61000) & (size < 74000))"
-    table = glm(bc.Portfolio(insured(), f"n ~ {term}")).rating_table().loc["kind:size"]
-    assert table.index[table.relativity != 1].tolist() == ["b:61000"]
+    table = glm(bc.Portfolio(insured(), f"n ~ {term}")).rating_table().loc["size:kind"]
+    assert table.index[table.relativity != 1].tolist() == ["61000:b"]
 
 
 def test_a_long_grid_is_worked_in_blocks():
