@@ -120,8 +120,9 @@ class Rater(ABC):
         """With every log rate at zero, so that a row's manual rate is all that sets its level."""
         return self.layout.changed(structures, beta=0)
 
-    def as_careful_as(self, prob: float) -> "Rater":
-        """The same, but choosing its short cuts for an interval of `prob`, whatever is asked."""
+    def for_quantiles(self, prob: float) -> "Rater":
+        """The same, for tracing many quantiles quickly. Whatever interval is asked for, it takes
+        the short cuts of one of `prob`, and only its ends need be accurate."""
         return self
 
     @abstractmethod

@@ -44,7 +44,7 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
     """A structure is the predictor's parameters, then the family's."""
 
     family: F
-    _careful_as: float | None = None
+    _traced_for: float | None = None
 
     def __init__(self, experience: Experience, predictor: Predictor, family: F) -> None:
         self.experience, self.predictor, self.family = experience, predictor, family
@@ -231,12 +231,14 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
         out[:, self.predictor.effect_columns] = 0
         return out
 
-    def as_careful_as(self, prob: float) -> Self:
-        return self._variant(_careful_as=prob)
+    def for_quantiles(self, prob: float) -> Self:
+        return self._variant(_traced_for=prob)
 
     def price(self, structures: np.ndarray, quote: Quote, prob: float) -> Prices:
         self._warn_of_unused_history(quote)
-        usual, careful_as = self._averaging(structures), self._careful_as or prob
+        usual, careful_as = self._averaging(structures), self._traced_for or prob
+        if self._traced_for:
+            usual = replace(usual, moments=usual.interval, exacting=False)
         batches = round((1 - USUAL_PROB) / (1 - careful_as))  # to keep as many draws in each tail
         if batches < 2 or not usual.stratified:
             return premiums.price(self.predictor, self.family, usual, quote, prob)
@@ -247,7 +249,7 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
         if careful_as > WIDEST_PROB:
             careful = replace(careful, normal=None)
         wide = premiums.price(self.predictor, self.family, careful, quote, prob)
-        if usual.moments is usual.every_draw:
+        if usual.moments is usual.every_draw or self._traced_for:
             return wide
         prices = premiums.price(self.predictor, self.family, usual, quote, premiums.NO_INTERVAL)
         return replace(prices, lower=wide.lower, upper=wide.upper)

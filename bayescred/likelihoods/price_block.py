@@ -43,6 +43,7 @@ class Averaging:
     stratified: bool = False  # whether the subset's uncertain rates are matched to every draw's
     prob: float = USUAL_PROB  # of the interval that the short cuts must be able to carry
     pooled: bool = False  # whether to correct the interval for being found in batches of draws
+    exacting: bool = True  # whether the large risks that a subset serves badly get every draw
 
     def behind(self, draws: Draws) -> Draws | None:
         """The draws whose rates those of `moments` or `interval` are to be matched to."""
@@ -209,7 +210,8 @@ class PriceBlock:
             ends = self._rate_quantiles(over.every_draw.structures) if wanted else self._no_ends
         elif wanted or len(draws) < len(over.every_draw):
             ends, rate, moments = self._ends(over)
-            if over.stratified and min(len(few), len(draws)) < len(over.every_draw):
+            is_subset = min(len(few), len(draws)) < len(over.every_draw)
+            if over.stratified and over.exacting and is_subset:
                 doubtful = _doubt(rate, moments, over.prob) > _SUBSET_DOUBT
         else:
             ends = self._no_ends

@@ -37,7 +37,7 @@ class Quantiles:
     @classmethod
     def of(cls, fitted: Fitted, quote: Quote, prob: float) -> "Quantiles":
         scores, careful = known_scores(prob), copy.copy(fitted)  # which keeps its caches
-        careful.rater = fitted.rater.as_careful_as(prob)
+        careful.rater = fitted.rater.for_quantiles(prob)
         with warnings.catch_warnings():  # these rows have been priced already
             warnings.simplefilter("ignore", BayescredWarning)
             tables = [careful.table(quote, 2 * special.ndtr(z) - 1) for z in scores[scores > 0]]
