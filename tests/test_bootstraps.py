@@ -53,3 +53,33 @@ def test_a_few_claimless_replicates_do_not_swamp_a_standard_error():
         result = bc.classical.limited_fluctuation(bc.Portfolio(data, "n ~ 1", risk="risk"))
     assert result.idata["posterior"]["beta"].std() > 2
     assert result.standard_errors["beta[Intercept]"] == pytest.approx(4**-0.5, rel=0.4)
+
+
+@pytest.mark.parametrize("nested_in", [None, "region"])
+def test_a_level_without_claims_changes_nothing_else_under_ohlsson(nested_in):
+    data = thin_book(0).assign(region=lambda rows: rows.risk // 2 % 5 - 9 * (rows.g == "rare"))
+    with ignoring(bc.SparseLevelWarning, bc.BoundaryWarning):
+        whole, rest = (
+            bc.classical.ohlsson(bc.Portfolio(d, "rate ~ g", risk="risk", weight="e"), 1, nested_in)
+            for d in (data, data[data.g != "rare"])
+        )
+        draws = whole.resample(40)["posterior"]
+    np.testing.assert_allclose(whole.premiums().iloc[2:], rest.premiums(), rtol=1e-7)
+    assert draws["dispersion"].median() == pytest.approx(rest.params["dispersion"], rel=0.3)
+
+
+def test_a_level_without_claims_is_not_known_exactly_under_the_square_root_rule():
+    with ignoring(bc.SparseLevelWarning):
+        result = bc.classical.limited_fluctuation(bc.Portfolio(thin_book(0), "n ~ g", risk="risk"))
+        spread = result.resample(40)["posterior"]["beta"].std(["chain", "draw"]).to_series()
+    assert spread["g[T.rare]"] > 10 and spread["Intercept"] < 1
+
+
+def test_minimum_bias_intervals_do_not_depend_on_a_claimless_levels_name():
+    data = thin_book(0).assign(h=lambda rows: np.where(rows.t % 2, "odd", "even"))
+    with ignoring(bc.BayescredWarning):
+        first, last = (
+            bc.classical.minimum_bias(bc.Portfolio(d, "rate ~ g + h", weight="e")).premiums()
+            for d in (data.replace({"g": {"rare": "A"}}), data)
+        )
+    np.testing.assert_allclose(first.upper, last.upper, atol=1e-6)

@@ -5,7 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from bayescred.classical.result import ClassicalResult, bootstrap, classical_result
+from bayescred.classical.result import (
+    ClassicalResult,
+    bootstrap,
+    classical_result,
+    with_unknown_rates,
+)
 from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.portfolio import Portfolio, either_of
@@ -17,7 +22,7 @@ from bayescred.likelihoods.counts.tables import (
     BonusMalusTables,
 )
 from bayescred.likelihoods.effects import draw_effect
-from bayescred.likelihoods.glm import least_squares, poisson_glm_on
+from bayescred.likelihoods.glm import Pooled, least_squares, poisson_glm_on
 from bayescred.likelihoods.moments import MomentRater, Moments
 from bayescred.likelihoods.parameters import (
     BETA,
@@ -159,7 +164,7 @@ def limited_fluctuation(
             beta=beta, full_credibility=standard or needed, between=between, within=within
         )
 
-    structure = estimate(rows)
+    structure, pooled = estimate(rows), Pooled.of(rows)
 
     def refit(rng: np.random.Generator) -> np.ndarray:
         found = rater.read(structure)
@@ -173,7 +178,8 @@ def limited_fluctuation(
                 manual + rng.normal(0, between**0.5, rows.risks)[rows.risk],
                 (within / rows.volume) ** 0.5,
             )
-        return estimate(replace(rows, response=drawn))
+        own = estimate(replace(rows, response=drawn))
+        return with_unknown_rates(rater, own, pooled, rng) if rater.counts else own
 
     facts = Facts("Limited fluctuation")
     return classical_result(ClassicalResult, facts, rater, structure, bootstrap(refit))

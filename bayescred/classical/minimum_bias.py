@@ -19,8 +19,10 @@ from bayescred.likelihoods.parameters import (
     Layout,
     Parameter,
 )
-from bayescred.numerics.matrices import matrix_root, orthonormaliser
+from bayescred.numerics.matrices import orthonormaliser, triangular_factor
 from bayescred.results.facts import Facts
+
+_NO_RATE = 1e-12  # of the highest rate
 
 
 @saved
@@ -55,10 +57,14 @@ class BalancedRater(MomentRater):
         variance = volume * (
             np.maximum(rate, 0) if self.experience.counts else self.noise(structure)
         )
+        if self.multiplicative and not self.experience.counts:
+            # A level with no losses has no noise. Its coefficient's error would otherwise be so
+            # large that its rounding swamped every other's.
+            variance *= np.where(rate < _NO_RATE * rate.max(), rate / rate.max(), 1)
         slope = volume * rate if self.multiplicative else volume
         basis = orthonormaliser(rows.design, slope)
         x = rows.design @ basis
-        return basis @ matrix_root((x.T * variance) @ x) / slope.sum()
+        return basis @ triangular_factor(x, variance).T / slope.sum()
 
     def moments(self, structure: np.ndarray, quote: Quote) -> Moments:
         new = quote.new

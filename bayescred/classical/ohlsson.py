@@ -9,7 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayescred.classical.hierarchy import HierarchyRater, Level, boundary_notes, climb, risk_means
-from bayescred.classical.result import ClassicalResult, Sampling, classical_result, replicate
+from bayescred.classical.result import (
+    ClassicalResult,
+    Sampling,
+    classical_result,
+    replicate,
+)
 from bayescred.data.experience import Experience
 from bayescred.data.portfolio import Portfolio, amounts_of
 from bayescred.data.rows import Quote, Rows
@@ -103,19 +108,43 @@ class _Credibility(NamedTuple):
     levels: list[Level]
 
 
+def _kept(rows: Rows, parents: list[np.ndarray], kept: np.ndarray) -> tuple[Rows, list[np.ndarray]]:
+    """Those rows, with their risks and groups numbered without gaps."""
+    alive, risk = np.unique(rows.risk[kept], return_inverse=True)
+    rows, pruned = replace(rows.take(np.flatnonzero(kept)), risk=risk, risks=len(alive)), []
+    for parent in reversed(parents):
+        alive, renumbered = np.unique(parent[alive], return_inverse=True)
+        pruned.append(renumbered)
+    if len(rows) == rows.risks or any(np.bincount(parent).max() < 2 for parent in pruned):
+        raise DataError(
+            "Too few risks and periods lie in rating levels with claims, so the variances cannot "
+            "be estimated. Merge the levels that have no claims with others."
+        )
+    return rows, pruned[::-1]
+
+
 class _Iteration:
     """Alternates a scoring step of the GLM, offset by the relativities, with their credibility
-    estimate. Its coordinates are orthonormal over the book's weights."""
+    estimate. Its coordinates are orthonormal over the book's weights.
+
+    A level with no claims has a rate of all but zero, so its rows say nothing of the variances.
+    They are left out, and its rate stays where the Poisson GLM put it."""
 
     def __init__(self, rater: OhlssonRater, rows: Rows, parents: list[np.ndarray]) -> None:
+        self.pooled = pooled = Pooled.of(rows, averages=True)
+        if pooled.claimless.any():
+            rows, parents = _kept(rows, parents, ~pooled.claimless[rows.pattern])
         self.rater, self.rows, self.parents = rater, rows, parents
         self.power = rater.power(np.empty(0))
-        weight = np.bincount(rows.pattern, rows.volume)
-        self.basis = orthonormaliser(rows.design, weight)
+        weight, known = self._by_pattern(rows.volume), pooled.axes.known
+        self.basis = known @ orthonormaliser(rows.design @ known, weight)
         self.x, self.share = rows.design @ self.basis, weight / weight.sum()
         # The coordinates that raise every rate alike, if the formula has a base rate.
         self.constant = self.share @ self.x
-        self.has_base = bool(np.abs(self.x @ self.constant - 1).max() < 1e-6)
+        self.has_base = bool(np.abs(self.x @ self.constant - 1)[weight > 0].max() < 1e-6)
+
+    def _by_pattern(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.rows.pattern, values, len(self.rows.design))
 
     def coordinates(self, beta: np.ndarray) -> np.ndarray:
         return (self.share * (self.rows.design @ beta)) @ self.x
@@ -138,8 +167,8 @@ class _Iteration:
         ratios = self.rater.standardised(self.rows, self.basis @ point)
         relativity = self._credibility(ratios).relativity[ratios.risk]
         weight = ratios.volume * relativity ** (2 - self.power)
-        score = np.bincount(ratios.pattern, weight * (ratios.response / relativity - 1)) @ self.x
-        information = (self.x.T * np.bincount(ratios.pattern, weight)) @ self.x
+        score = self._by_pattern(weight * (ratios.response / relativity - 1)) @ self.x
+        information = (self.x.T * self._by_pattern(weight)) @ self.x
         return np.linalg.lstsq(information, score, rcond=1e-12)[0]
 
     def solve(self, start: np.ndarray, tolerance: float) -> tuple[np.ndarray, _Credibility, bool]:
@@ -148,6 +177,8 @@ class _Iteration:
         found = self._credibility(self.rater.standardised(self.rows, self.basis @ point))
         # The base rate is the credibility-weighted mean, as in Bühlmann-Straub.
         beta = self.basis @ (point + self.constant * np.log(found.collective))
+        if self.pooled.claimless.any():
+            beta += self.pooled.glm - self.basis @ self.coordinates(self.pooled.glm)
         *of_groups, of_risks = found.variances
         dispersion = found.within / lognormal_power(found.variances.sum(), self.power)
         structure = self.rater.layout.join(
@@ -214,7 +245,7 @@ def ohlsson(
             "several periods for some risks."
         )
     iteration = _Iteration(rater, rows, parents)
-    start = iteration.coordinates(Pooled.of(rows, averages=True).glm)
+    start = iteration.coordinates(iteration.pooled.glm)
     structure, found, converged = iteration.solve(start, _TOLERANCE)
     estimate = rater.read(structure)
     mean = rows.manual_average(estimate.beta)
@@ -238,7 +269,9 @@ def ohlsson(
         response = draw_amounts(mean * effect[rows.risk], dispersion, float(power), rng)
         response += _FLOOR * (mean - response)
         again = _Iteration(rater, replace(rows, response=response), parents)
-        return again.solve(iteration.coordinates(estimate.beta), _ROUGH_TOLERANCE)[0]
+        # From a rate of all but zero, the iteration would never find a level's simulated losses.
+        start = again.pooled.glm if empty.any() else estimate.beta
+        return again.solve(again.coordinates(start), _ROUGH_TOLERANCE)[0]
 
     replicates = 4 * int(np.clip(_BOOTSTRAP_ROWS / len(rows) / 4, 25, 100))
     sampling = Sampling(

@@ -20,6 +20,7 @@ from bayescred.errors import (
     warn,
 )
 from bayescred.likelihoods.base import Estimate, Rater
+from bayescred.likelihoods.glm import Pooled
 from bayescred.likelihoods.labelled import tree
 from bayescred.numerics.cluster import Client, map_tasks
 from bayescred.results.audit.premiums import warn_if_unusable
@@ -104,6 +105,17 @@ def replicate[T: (float, np.ndarray)](
 
 def bootstrap(refit: Callable[[np.random.Generator], np.ndarray]) -> Sampling:
     return Sampling("parametric bootstrap", 400, lambda *args: np.array(replicate(refit, *args)))
+
+
+def with_unknown_rates(
+    rater: Rater, structure: np.ndarray, book: Pooled, rng: np.random.Generator
+) -> np.ndarray:
+    """A replicate, moved at random where the book has no claims. A level with none gets none in
+    any simulated book either, so its coefficient would look well known."""
+    moved = structure.copy()
+    normals = rng.standard_normal(book.axes.flat.shape[1])
+    moved[rater.layout.columns["beta"]] += book.axes.unknown(normals)
+    return moved
 
 
 class ClassicalResult(Result):

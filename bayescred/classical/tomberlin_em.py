@@ -44,6 +44,7 @@ from bayescred.numerics.cluster import Client
 from bayescred.results.facts import Facts
 
 _NAMES = ["cell_var", "individual_var"]
+_WIDEST_SD = 10.0  # of a log rate; that of a level with no claims would overflow
 
 
 @saved
@@ -119,14 +120,16 @@ class ModeRater(MomentRater, RatesCells):
         return Moments(rate, 1 - shrink, premium, premium**2 * variance * shrink, shared)
 
     def interval(self, found: Moments, probs: np.ndarray) -> np.ndarray:
-        log_sd = np.sqrt(found.relative(found.variance, 2))
+        log_sd = np.minimum(np.sqrt(found.relative(found.variance, 2)), _WIDEST_SD)
         return found.premium * np.exp(special.ndtri(probs)[:, None] * log_sd)
 
     def cell_estimates(self, structures: np.ndarray, prob: float) -> CellEstimates:
         estimate = self.read(structures[0])
         main = self.totals.main_rates(estimate.beta[None])[0]
         rate = main * np.exp(estimate.log_cell_effect)
-        reach = np.exp(special.ndtri((1 + prob) / 2) * estimate.cell_rate_sd)
+        reach = np.exp(
+            special.ndtri((1 + prob) / 2) * np.minimum(estimate.cell_rate_sd, _WIDEST_SD)
+        )
         credibility = self.cell_credibility(structures[0])
         return CellEstimates(main, rate, credibility, rate / reach, rate * reach)
 
