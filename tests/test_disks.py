@@ -153,6 +153,12 @@ def test_a_column_comes_back_as_it_was_saved(kind):
     assert back["x"].dtype.kind == frame["x"].dtype.kind
 
 
+def test_a_table_that_could_not_be_read_back_is_not_saved():
+    frame = pd.DataFrame({"x": [1.0]}, pd.Index(["\udce9"], dtype=object))
+    with pytest.raises(bc.FileFormatError, match="could not be read back"):
+        columns.to_arrays(frame)
+
+
 @unix
 @pytest.mark.slow
 def test_damaged_or_unwritable_compiled_code_is_compiled_again(tmp_path):

@@ -169,7 +169,15 @@ def to_arrays(frame: pd.DataFrame) -> tuple[dict[str, np.ndarray], dict[str, Any
         "names": list(frame.columns),
         "columns": [column for _, column in encoded],
     }
-    return {f"column_{i}": values for i, (values, _) in enumerate(encoded)}, about
+    arrays = {f"column_{i}": values for i, (values, _) in enumerate(encoded)}
+    try:  # now, while the fit is still at hand
+        from_arrays(arrays, about)
+    except (TypeError, ValueError, KeyError) as error:
+        raise FileFormatError(
+            f"The table was not saved, because it could not be read back ({error!a}). Reset its "
+            "index, convert any unusual column to plain numbers or text, and refit."
+        ) from None
+    return arrays, about
 
 
 def bytes_to_decode(arrays: dict[str, np.ndarray], about: dict[str, Any]) -> int:

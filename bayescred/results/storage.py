@@ -73,6 +73,16 @@ def _table_bytes(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> int:
     return columns.bytes_to_decode(arrays, header["table"]) if "table" in header else 0
 
 
+def _refuse_nul(idata: xr.DataTree) -> None:
+    for node in idata.subtree:
+        for labels in node.coords.values():
+            if labels.dtype.kind in "OUT" and (bad := [v for v in labels.values if "\0" in str(v)]):
+                raise FileFormatError(
+                    f"The label {str(bad[0])!r} has a NUL character, which netCDF cannot hold. "
+                    "Remove it from its column, and refit."
+                )
+
+
 def write(
     path: str | os.PathLike[str],
     idata: xr.DataTree,
@@ -84,6 +94,7 @@ def write(
     header = json.loads(json.dumps(header | added))
     text = json.dumps(header | {"digest": _digest(header, arrays)}).encode()
     arrays = arrays | {"header": np.frombuffer(text, dtype=np.uint8)}
+    _refuse_nul(idata)
     out = idata.copy()
     out[_GROUP] = xr.Dataset(
         {n: ([f"{n}_{i}" for i in range(a.ndim)], a) for n, a in arrays.items()}
