@@ -43,6 +43,7 @@ def _claims_options(command: argparse.ArgumentParser) -> None:
     join.add_argument(
         "--on",
         nargs="+",
+        action="extend",
         metavar="COLUMN",
         help="what identifies a policy; default: --risk. policy=No if the listing calls it No",
     )
@@ -56,7 +57,11 @@ def _claims_options(command: argparse.ArgumentParser) -> None:
         join.add_argument(f"--{name}", metavar="COLUMN", help=text)
     join.add_argument("--cap", type=float, metavar="AMOUNT", help="the most a claim adds to loss")
     join.add_argument(
-        "--prorate", nargs="+", metavar="COLUMN", help="amounts to share by days when cover is cut"
+        "--prorate",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="amounts to share by days when cover is cut",
     )
     join.add_argument("--since", metavar="DATE", help="the first day that the listing covers")
     join.add_argument("--valuation", metavar="DATE", help="the last day of experience")
@@ -140,7 +145,12 @@ def _reading_options(command: argparse.ArgumentParser) -> None:
         help="the most a file may expand to; default 1 GiB",
     )
     files.add_argument(
-        "--text", nargs="+", default=[], metavar="COLUMN", help="columns to keep as text"
+        "--text",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="columns to keep as text",
     )
 
 
@@ -175,7 +185,11 @@ def _price_options(price: argparse.ArgumentParser) -> None:
         "--power", type=float, metavar="P", help="tweedie-shared: between 1 and 2; default: fitted"
     )
     model.add_argument(
-        "--cell", nargs="+", metavar="COLUMN", help="tomberlin: the columns that form cells"
+        "--cell",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="tomberlin: the columns that form cells",
     )
     model.add_argument(
         "--individual",
@@ -183,7 +197,11 @@ def _price_options(price: argparse.ArgumentParser) -> None:
         help="tomberlin: Model III (default) or II",
     )
     model.add_argument(
-        "--random", nargs="+", metavar="TERM", help="hachemeister: the terms that vary by risk"
+        "--random",
+        nargs="+",
+        action="extend",
+        metavar="TERM",
+        help="hachemeister: the terms that vary by risk",
     )
     model.add_argument("--covariance", choices=["full", "diagonal"], help="hachemeister")
     model.add_argument("--errors", choices=["independent", "ma1"], help="hachemeister")
