@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from bayescred.data import checks
+from bayescred.data import checks, column_types
 from bayescred.data.days import as_dates, read_days
 from bayescred.data.formula import Formula
 from bayescred.data.formula.groups import GroupTerm
@@ -66,6 +66,9 @@ class Book:
         parsed.require_columns(frame)
         book = cls(frame.copy(), parsed, options=dict(options or {}), legacy=legacy)
         vars(book).update(roles)
+        # Files hold flags as text, and the text "True" is not equal to True.
+        for name in () if saved else parsed.computed_columns:
+            book.frame[name] = column_types.as_flag(frame[name])
         joined = pieces_of(frame)
         if joined and joined.end in frame and frame[joined.end].dtype.kind == "M":
             book.options.setdefault("cover_end", joined.end)

@@ -81,6 +81,17 @@ def exact_below(frame: pd.DataFrame, name: str, labels: pd.Index) -> float:
     return _EXACT_IN_64_BITS if labels.dtype.kind == "f" else np.inf
 
 
+def as_flag(values: pd.Series) -> pd.Series:
+    """Text that is all TRUE or FALSE, in any case, as a flag; any other column as it is."""
+    if values.dtype.kind != "O":
+        return values
+    codes, distinct = pd.factorize(values)
+    spelt = [str(value).strip().lower() for value in distinct]
+    if (codes < 0).any() or not set(spelt) <= {"true", "false"}:
+        return values
+    return pd.Series((np.array(spelt, str) == "true")[codes], values.index)
+
+
 def with_sorted_categories(frame: pd.DataFrame) -> pd.DataFrame:
     """Arrow and Polars list unordered levels as they meet them, but the base level must not
     depend on which row comes first."""

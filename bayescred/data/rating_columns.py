@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayescred.data import checks, labels
+from bayescred.data import checks, column_types, labels
 from bayescred.data.formula import Formula
 from bayescred.data.formula.syntax import written
 from bayescred.data.grouping import label_codes
@@ -104,6 +104,7 @@ class RatingColumns:
             elif pd.api.types.infer_dtype(values) in _DATES:
                 table[name] = values.array
             elif name in self._flags:
+                values = column_types.as_flag(values)
                 remedy = "The fit knows it as True or False."
                 checks.refuse(
                     frame, ~values.astype(object).isin([0, 1]), name, "other values", remedy
@@ -119,6 +120,8 @@ class RatingColumns:
         levels = self.levels[name]
         own, found = pd.factorize(values)
         codes = labels.match_labels(pd.Index(list(found), tupleize_cols=False), levels)[own]
+        if (codes < 0).any():
+            codes = _as_flags(values, levels, codes)
         if (unseen := codes < 0).any():
             labels.refuse_placeholders(frame[unseen], name)
             checks.refuse(
@@ -133,6 +136,14 @@ class RatingColumns:
         if name in self.numbered:
             return levels.to_numpy()[codes]
         return pd.Categorical.from_codes(codes, levels, ordered=name in self._ordered)
+
+
+def _as_flags(values: pd.Series, levels: pd.Index, codes: np.ndarray) -> np.ndarray:
+    """The `codes`, with True matched to a level that a spreadsheet wrote as TRUE, and the like."""
+    own, known = column_types.as_flag(values), column_types.as_flag(levels.to_series())
+    if own.dtype == known.dtype == bool and known.is_unique:
+        return pd.Index(known).get_indexer(pd.Index(own))
+    return codes
 
 
 def _is_code(name: str, values: pd.Series) -> bool:

@@ -73,6 +73,20 @@ class Formula:
         """Whether a constant multiplies or divides the response, as in I(cost / 1000)."""
         return response.is_rescaled(self._response.tree, self._response)
 
+    @property
+    def computed_columns(self) -> list[str]:
+        """The rating columns that enter arithmetic or logic, and that no factor may read as the
+        text 'True' or 'False'."""
+        rating = self._factors[1:]
+        computed = {name for f in rating if not f.level_column for name in f.columns}
+        for factor in rating:
+            nodes = ast.walk(factor.tree) if factor.tree else ()
+            texts = (n.value for n in nodes if isinstance(n, ast.Constant))
+            spelt = any(isinstance(t, str) and t.lower() in ("true", "false") for t in texts)
+            if spelt or not factor.savable:
+                computed -= set(factor.columns)
+        return [name for name in self.variables if name in computed]
+
     def encoder(self) -> Encoder:
         """A fresh encoder of the rating factors."""
         return Encoder(self.terms, self.scope, self.legacy)
