@@ -1,12 +1,14 @@
 """The part of each claim above a cap: a generalised Pareto tail, charged as a load."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayescred.data import checks, labels
 from bayescred.data.experience import Experience
+from bayescred.data.grouping import distinct
 from bayescred.data.rows import Table
 from bayescred.errors import ApproximationWarning, DataError, DataWarning, warn
 from bayescred.results.display import Displayed, Sections, number
@@ -19,19 +21,40 @@ _CLEAR, _MATERIAL = 3.5, 0.05  # a gap counts if it passes both that many s.d. a
 _FAR = 2  # a cost that the user gives need only be within this factor of the listing's
 _TIED = 3  # this many claims at the largest amount were stopped there
 _ROUNDING = 1e-9  # sums of payments miss a round amount by less than this share
+_POLICY = re.compile(r"(?i)(id[ _]?)?pol(icy)?[ _]?(id|no|nr|num|number|ref)?")
 
 
-def claim_amounts(claims: Table, amount: str, claim_id: str | None = None) -> np.ndarray:
+def claim_amounts(
+    claims: Table, amount: str, claim_id: str | Sequence[str] | None = None
+) -> np.ndarray:
     frame = checks.as_frame(claims, "claims")
     checks.require(frame, amount, "amount")
     values, claim = checks.numbers(frame, amount), np.arange(len(frame))
     remedy = "Net each recovery against its own claim, with claim_id=, or remove these rows."
-    if claim_id is not None:
-        claim, paid = labels.risk_codes(frame, claim_id)[0], values
+    if claim_id:
+        claim, paid = _claim_codes(frame, claim_id), values
         values, remedy = np.bincount(claim, paid), "Correct these claims, or remove them."
         values[np.abs(values) < _ROUNDING * np.bincount(claim, np.abs(paid))] = 0
     checks.refuse(frame, values[claim] < 0, amount, "negative amounts", remedy)
     return values
+
+
+def _claim_codes(frame: pd.DataFrame, claim_id: str | Sequence[str]) -> np.ndarray:
+    names = [claim_id] if isinstance(claim_id, str) else list(claim_id)
+    claim, first = distinct([labels.risk_codes(frame, name)[0] for name in names], len(frame))
+    # join_claims numbers claims within each policy, so its claim_id may not be enough here.
+    for name in (c for c in frame.columns if _POLICY.fullmatch(str(c)) and c not in names):
+        policy = pd.factorize(frame[name])[0]
+        shared = (policy != policy[first][claim]) & (policy >= 0) & (policy[first][claim] >= 0)
+        if shared.any():
+            warn(
+                f"Column {names[-1]!r} gives one number to the claims of several policies "
+                f"{checks.where(frame, shared)}, and they are added up as one claim. If each "
+                f"policy numbers its own, pass claim_id={[name, *names]!r}.",
+                DataWarning,
+            )
+            break
+    return claim
 
 
 def _doubts(tail: Tail) -> Iterator[str]:
@@ -207,7 +230,7 @@ def large_losses(
     *,
     threshold: float | None = None,
     limit: float | None = None,
-    claim_id: str | None = None,
+    claim_id: str | Sequence[str] | None = None,
 ) -> LargeLosses:
     """Fit a generalised Pareto tail to the largest claims, to charge for what a cap leaves out.
 
@@ -226,8 +249,9 @@ def large_losses(
     limit
         The most that one claim can cost you, such as a policy limit or a retention.
     claim_id
-        If each line is a payment, the column that numbers the claims, across all policies. A
-        claim's payments and recoveries are added up.
+        If each line is a payment, the column that numbers the claims, across all policies; or
+        several, such as the policy and its own number for the claim. A claim's payments and
+        recoveries are added up.
 
     Examples
     --------
