@@ -1,6 +1,8 @@
 """No money or exposure is lost or doubled between the listings and the fit."""
 
 import io
+from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from support import eb
 import bayescred as bc
 from bayescred.cli import main
 from bayescred.data.portfolio import experience_of
+from bayescred.results.large_losses import claim_amounts
 
 RNG = np.random.default_rng(0)
 START = pd.Timestamp("2021-01-01") + pd.to_timedelta(RNG.integers(0, 365, 120), "D")
@@ -284,3 +287,115 @@ def test_the_command_prices_a_new_level_that_is_no_number(capsys):
     table, _ = price(capsys, "claims ~ (1 | trade)", flags)
     assert table.manual[0] > 8 > table.manual[1] > 2
     assert "'new.csv'" in price(capsys, "claims ~ 1", f"{flags} --exposure claims")[1]
+
+
+def test_an_average_needs_its_own_divisor_as_its_weight():
+    rows = join(prorate="premium", cap=600)
+    claimed = rows[rows.claims > 0]
+    for response, right, wrong in [
+        ("I(loss / exposure)", "exposure", [None, "claims"]),
+        ("I((loss + excess) / premium)", "premium", [None]),
+        ("severity", "claims", [None, "exposure"]),
+    ]:
+        for weight in wrong:
+            with pytest.warns(bc.DataWarning, match=f"Name weight='{right}'"):
+                bc.Portfolio(claimed, f"{response} ~ 1", weight=weight, **ROLES)
+        bc.Portfolio(claimed, f"{response} ~ 1", weight=right, **ROLES)
+    whole_years = join(period=None)
+    bc.Portfolio(whole_years, "I(loss / premium) ~ 1", risk="policy")
+    for total in ("(loss + excess)", "(loss / 1000)"):
+        with pytest.warns(bc.DataWarning, match="row's total") as said:
+            bc.Portfolio(rows, f"I{total} ~ 1", weight="exposure", **ROLES)
+        remedy = f"I({total} / exposure)"
+        assert remedy in str(said[0].message)
+        bc.Portfolio(rows, f"{remedy} ~ 1", weight="exposure", **ROLES)
+
+
+def test_a_manual_rate_is_shared_by_days_once():
+    def expected(rows, **roles):
+        book = bc.Portfolio(rows, "claims ~ 1", manual_rate="premium", **roles, **ROLES)
+        read = experience_of(book).rows
+        return read.volume @ read.manual_rate
+
+    repeated, shared = join(), join(prorate="premium")
+    with pytest.warns(bc.DataWarning, match="'premium' is repeated"):
+        expected(repeated)
+    with pytest.warns(bc.DataWarning, match="counted twice"):
+        expected(shared, exposure="exposure")
+    yearly = shared.assign(premium=shared.premium / shared.exposure)
+    totals = [expected(rows, exposure="exposure") for rows in (repeated, yearly)]
+    assert [*totals, expected(shared)] == pytest.approx([120_000] * 3)
+
+
+def test_a_year_missing_from_a_listing_joined_by_cover_is_named_by_the_book():
+    covers = POLICIES[["policy"]].merge(pd.DataFrame({"year": [2020, 2021, 2022]}), how="cross")
+    covers["cover"] = range(len(covers))
+    claims = covers.loc[::2, ["cover", "year"]]
+    bc.Portfolio(bc.join_claims(covers, claims, "cover"), "claims ~ 1", **ROLES)
+    rows = bc.join_claims(covers, claims[claims.year > 2020], "cover")
+    with pytest.warns(bc.DataWarning, match="no claim in year 2020, with 33%"):
+        bc.Portfolio(rows, "claims ~ 1", **ROLES)
+
+
+@pytest.mark.parametrize(
+    ("period", "valuation", "share"),
+    [
+        ("year", "2022-10-31", "83%"),
+        ("year", "2022-12-31", None),
+        ("quarter", "2022-03-31", None),
+        ("month", "2022-02-28", None),
+        ("month", "2022-03-26", "85%"),
+    ],
+)
+def test_a_book_in_force_that_the_valuation_cut_short_is_warned_of(period, valuation, share):
+    # The first year is short too, so the last has no less exposure than the one before.
+    running = POLICIES.assign(end=None)
+    rows = join(running, CLAIMS[CLAIMS.date <= valuation][::20], period=period, valuation=valuation)
+    book = bc.Portfolio(rows, "claims ~ 1", risk="policy", period=period, exposure="exposure")
+    result = eb(bc.poisson_shared(book, effect=None))
+    with (
+        pytest.warns(bc.DataWarning, match=f"only {share} of the days") if share else nullcontext()
+    ):
+        assert len(result.in_force()) == 120
+
+
+def test_large_losses_keep_apart_claims_that_each_policy_numbers_from_one():
+    whole = CLAIMS.assign(number=CLAIMS.groupby("policy").cumcount())
+    payments = pd.concat([whole.assign(paid=whole.paid / 2)] * 2)
+    tail = partial(bc.large_losses, amount="paid", cap=700, limit=1e6)
+    assert tail(payments, claim_id=["policy", "number"]).load == pytest.approx(tail(whole).load)
+    with pytest.warns(bc.DataWarning, match=r"claim_id=\['policy', 'number'\]"):
+        claim_amounts(payments, "paid", "number")
+
+
+def test_a_repeated_flag_adds_to_the_earlier_one(capsys):
+    POLICIES.assign(vehicle=1, tax=5).to_csv("policies.csv", index=False)
+    CLAIMS.assign(vehicle=1).to_csv("claims.csv", index=False)
+    flags = f"policies.csv --claims claims.csv {FLAGS} --model tweedie-shared --power 1.5"
+    flags += " --on policy --on vehicle --prorate premium --prorate tax --weight premium"
+    table, _ = price(capsys, "I(loss / premium) ~ 1", flags)
+    assert table.manual[0] == pytest.approx(CLAIMS.paid.sum() / 120_000, rel=1e-4)
+
+
+@pytest.mark.parametrize("file", ["book.csv", "book.xlsx", "book.parquet"])
+@pytest.mark.parametrize("term", ["I((young == True) | (size > 2))", "I(young * size)", "young"])
+def test_a_flag_from_a_file_is_the_flag_that_was_written(file, term):
+    book = pd.DataFrame({"policy": range(60), "young": [True, False, False] * 20})
+    book = book.assign(size=np.resize([1, 2, 3, 4], 60), claims=np.resize([9, 1, 3, 7, 2], 60))
+    written = book.assign(young=book.young.astype(str).str.upper()) if "csv" in file else book
+    writers = {"csv": written.to_csv, "xlsx": written.to_excel, "parquet": written.to_parquet}
+    writers[file.partition(".")[2]](file, index=False)
+    read = bc.read_table(file)
+    plain, filed = (
+        eb(bc.poisson_shared(bc.Portfolio(t, f"claims ~ {term}", risk="policy"), effect=None))
+        for t in (book, read)
+    )
+    filed.save("fit.nc")
+    for result, new in [(plain, read), (filed, book), (bc.load("fit.nc"), read)]:
+        np.testing.assert_allclose(result.premiums(new).premium, plain.premiums(book).premium)
+
+
+def test_a_formula_may_still_compare_a_flag_as_text():
+    book = pd.DataFrame({"young": ["TRUE", "FALSE"] * 20, "claims": [6, 2] * 20})
+    result = eb(bc.poisson_shared(bc.Portfolio(book, "claims ~ I(young == 'TRUE')"), effect=None))
+    np.testing.assert_allclose(result.premiums().premium, book.claims, rtol=1e-6)

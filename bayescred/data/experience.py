@@ -68,6 +68,8 @@ class Experience:
         if like is None and not book.legacy:
             self._warn_of_coded_trend()
             joined_tables.warn_of_misuse(book, book.frame, counts)
+            if self.calendar:
+                joined_tables.warn_of_missing_periods(book, unmerged, self.calendar)
             repeats = self._unmerged is not None or not book.period
             if counts and book.risk and repeats and not book.options.get("repeated_rows"):
                 exposure.warn_of_joined_claims(book, frame, unmerged)

@@ -10,6 +10,8 @@ import pandas as pd
 from bayescred.data.origin import Tag
 
 _KEY = "bayescred_covers"
+# In `attrs`: the claims were matched with no period, so none was checked for lack of them.
+NO_PERIOD = "bayescred_joined_without_period"
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +20,7 @@ class Pieces:
     end: str
     # The rows that are only part of a cover, with the numbers that were copied from the whole.
     partial: pd.DataFrame
+    prorated: list[str]  # the numbers of `partial` that were shared by days instead
 
 
 def remember(table: pd.DataFrame, pieces: Pieces) -> None:

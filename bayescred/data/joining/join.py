@@ -175,8 +175,9 @@ def join_claims(
     joined = _assemble(table, match, totals, shared)
     _check_window(table, joined, match, start, period)
     if start and end:
-        made = [*match.columns, *totals, *shared]
-        pieces.remember(joined, _pieces(joined, match, [*keys, start, end], end, made))
+        made = [*match.columns, *totals]
+        pieces.remember(joined, _pieces(joined, match, [*keys, start, end], end, made, shared))
+    joined.attrs[pieces.NO_PERIOD] = not period and match.days is None
     joined.attrs["reconciliation"] = listing.account
     return joined
 
@@ -230,11 +231,16 @@ def _check_window(
 
 
 def _pieces(
-    joined: pd.DataFrame, match: Match, names: list[str], end: str, made: list[str]
+    joined: pd.DataFrame,
+    match: Match,
+    names: list[str],
+    end: str,
+    made: list[str],
+    prorated: list[str],
 ) -> pieces.Pieces:
     copied = [n for n, dtype in joined.dtypes.items() if dtype.kind in "iuf" and n not in made]
     partial = joined.loc[np.asarray(match.share) < 1, list(dict.fromkeys([*names, *copied]))]
-    return pieces.Pieces(names, end, partial)
+    return pieces.Pieces(names, end, partial, prorated)
 
 
 def _assemble(

@@ -72,18 +72,26 @@ def warn_of_claimless_periods(
         exposure = table["exposure"].fillna(0).clip(lower=0).to_numpy(float)
     if not len(target) or not 0 < exposure.sum() < np.inf:
         return
-    shares = np.bincount(codes, exposure) / exposure.sum()
-    empty = (np.bincount(codes[target], minlength=len(labels)) == 0) & (shares > 0)
+    claims = np.bincount(codes[target], minlength=len(labels))
+    events = len(target) if days is None else len(np.unique(days))
+    warn_of_gaps(period, labels, np.bincount(codes, exposure), claims, events)
+
+
+def warn_of_gaps(
+    period: str, labels: pd.Index, exposure: np.ndarray, claims: np.ndarray, events: int
+) -> None:
+    """The arrays hold each period's totals, in order. `events` counts the independent claims."""
+    shares = exposure / exposure.sum()
+    empty = (claims == 0) & (shares > 0)
     # Neighbouring periods are judged together, since each month may be small.
     run = np.cumsum(~empty)
     share = np.bincount(run, shares * empty)[run]
-    claims = len(target) if days is None else len(np.unique(days))
-    lacking = empty & (share > max(_MATERIAL, 1 - (_CHANCE / len(labels)) ** (1 / claims)))
+    lacking = empty & (share > max(_MATERIAL, 1 - (_CHANCE / len(labels)) ** (1 / events)))
     if lacking.any():
         warn(
             f"There is no claim in {period} {checks.listing(labels[lacking], 8)}, with "
             f"{shares[lacking].sum():.0%} of the exposure, though the other periods have "
-            f"{len(target):,}. If the listing does not cover that time, rates will be too low: "
+            f"{claims.sum():,.0f}. If the listing does not cover that time, rates will be too low: "
             "remove those rows, or add their claims.",
             DataWarning,
         )

@@ -16,6 +16,7 @@ from bayescred.errors import DataError, DataWarning, warn
 # Below these shares of the period before, the last period looks unfinished. Weights are often
 # claim counts, which swing more than exposure does.
 _FULL_EXPOSURE, _FULL_WEIGHT, _FULL_RISKS = 0.8, 0.6, 0.5
+_FULL_SPAN, _SHORT_MONTH = 0.97, 3  # of a period's days, once February is allowed for
 _END = re.compile(r"(?i)((cover|policy|date|valid)[ _]?)?(end|to|expiry|expiration)([ _]?date)?")
 
 
@@ -186,6 +187,8 @@ def _warn_if_cut_short(experience: Experience, label: str) -> None:
         found = f"{volume:.0%} of the {'weight' if book.weight else 'exposure'} of"
     elif risks < _FULL_RISKS:
         found = f"{risks:.0%} as many risks as"
+    elif (span := _span_of_last_period(experience, stayed)) < _FULL_SPAN:
+        found = f"{span:.0%} of the days of"
     else:
         return
     warn(
@@ -194,3 +197,20 @@ def _warn_if_cut_short(experience: Experience, label: str) -> None:
         "period's exposure.",
         DataWarning,
     )
+
+
+def _span_of_last_period(experience: Experience, stayed: np.ndarray) -> float:
+    """The share of a period that the last one lasts, if most of the risks that `stayed` stop on
+    one day, as at a valuation date. Otherwise 1."""
+    book, rows, calendar = experience.book, experience.unmerged, experience.calendar
+    if not (book.cover_end and calendar and calendar.years):
+        return 1.0
+    ends, last = book.ends(book.frame)[rows.source], rows.step == rows.step.max()
+    now, then = np.full((2, rows.risks), -np.inf)
+    np.maximum.at(now, rows.risk[last], ends[last])
+    np.maximum.at(then, rows.risk[~last], ends[~last])
+    stopped = stayed & (now == now.max()) & np.isfinite(now) & np.isfinite(then)
+    if 2 * stopped.sum() <= stayed.sum():
+        return 1.0
+    days, full = float(np.median(now[stopped] - then[stopped])), 365 * calendar.years
+    return days / full if 0 < days < full - _SHORT_MONTH else 1.0
