@@ -66,7 +66,8 @@ def test_its_likelihood_and_premiums_are_those_of_bayes_rule(toy, data):
 
 @pytest.mark.parametrize("method", [eb, fit])
 def test_it_is_fitted_priced_saved_and_loaded(toy, data, method, tmp_path):
-    result = method(toy.good_or_bad(book_of(data), priors={"gap": pz.Uniform(0.1, 0.9)}))
+    priors = {"gap": pz.Uniform(0.1, 0.9)} if method is fit else None
+    result = method(toy.good_or_bad(book_of(data), priors=priors))
     summary = result.summary(0.999).loc["gap"]
     assert summary.lower < GAP < summary.upper < summary.lower + 0.2
     assert summary.meaning == "a bad risk's surcharge"

@@ -83,7 +83,7 @@ def test_a_classical_estimator_names_the_beliefs_that_it_does_not_use(method):
 
 def test_options_that_a_fit_cannot_use_are_named():
     model = bc.poisson_shared(BOOK)
-    with pytest.warns(bc.BayescredWarning, match="did not use target_accept="):
-        first = fit(model, sampler="metropolis", target_accept=0.99)
+    first = fit(model, target_accept=0.99)
+    assert "does not use target_accept=" in " ".join(repr(first).split())
     with pytest.warns(bc.BayescredWarning, match="did not use draws="):
         bc.fit(model, trace=first.idata, draws=10)

@@ -2,7 +2,6 @@
 
 import inspect
 import time
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -104,17 +103,16 @@ def fit(
     if trace is not None:
         if sampler != "auto" or client is not None:
             raise ValueError("With trace= nothing is sampled, so leave sampler= and client= out.")
-        idle = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
-        _warn_of_idle_options("With trace= nothing is sampled", idle)
+        if idle := _given(draws=draws, chains=chains, tune=tune, target_accept=target_accept):
+            warn(
+                f"With trace= nothing is sampled, so the fit did not use {idle}.", BayescredWarning
+            )
         return _from_trace(graph, trace, facts)
     if model.discrete_value_vars or not model.free_RVs:
         raise ValueError(
             "fit needs continuous free variables. For discrete ones, use pymc.sample, and pass "
             "its result as trace=."
         )
-    if sampler == "metropolis":
-        idle = {"tune": tune, "target_accept": target_accept}
-        _warn_of_idle_options("Metropolis has no steps to tune", idle)
     rows = likelihood.experience.rows
     width = likelihood.layout.size + model.latent * int(rows.risk_copies.sum())
     checks.room(draws * chains, width, "Keeping the draws", "Use fewer draws, or latent=False.")
@@ -124,7 +122,10 @@ def fit(
     found, missed = samplers.sample(
         model, sampler, settings, client, lambda run: _result(graph, run, facts)
     )
-    fitted_of(found).facts.seconds = time.perf_counter() - began
+    facts = fitted_of(found).facts
+    facts.seconds = time.perf_counter() - began
+    if found.sampler == "metropolis" and (idle := _given(tune=tune, target_accept=target_accept)):
+        facts.sampler_note = f"{facts.sampler_note} Metropolis does not use {idle}.".strip()
     _warn_unless_converged(found, chains)
     if missed:
         _doubt(found, f"The premiums may be wrong: {missed}. {_SECOND_MODE}")
@@ -132,10 +133,10 @@ def fit(
     return found
 
 
-def _warn_of_idle_options(reason: str, options: Mapping[str, float]) -> None:
-    defaults = inspect.signature(fit).parameters
-    if given := [f"{name}=" for name, value in options.items() if value != defaults[name].default]:
-        warn(f"{reason}, so the fit did not use {' or '.join(given)}.", BayescredWarning)
+def _given(**options: float) -> str:
+    """In words, those of `fit`'s options that are not at their defaults."""
+    own = inspect.signature(fit).parameters
+    return " or ".join(f"{name}=" for name, value in options.items() if value != own[name].default)
 
 
 def _from_trace(graph: ModelGraph, trace: xr.DataTree, facts: Facts) -> BayesFit:

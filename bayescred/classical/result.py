@@ -113,7 +113,7 @@ def with_unknown_rates(
     """A replicate, moved at random where the book has no claims. A level with none gets none in
     any simulated book either, so its coefficient would look well known."""
     moved = structure.copy()
-    normals = rng.standard_normal(book.axes.flat.shape[1])
+    normals = rng.standard_normal(book.axes.flat.shape[1:])
     moved[rater.layout.columns["beta"]] += book.axes.unknown(normals)
     return moved
 

@@ -76,7 +76,7 @@ def telling_clients() -> Iterator[None]:
     if not _on_a_worker():
         yield
         return
-    import distributed
+    from dask import distributed
 
     with _recorded() as caught:
         yield
