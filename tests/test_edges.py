@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from amount_books import book_of, loss_data
 from scipy import optimize, stats
-from support import COUNTS, count_data, eb, ignoring, panel
+from support import COUNTS, HACHEMEISTER, count_data, eb, ignoring, panel
 
 import bayescred as bc
 
@@ -76,3 +76,21 @@ def test_a_weak_group_gets_the_same_sigma_however_the_levels_are_named():
     with ignoring(bc.BoundaryWarning):
         first, second = (eb(bc.poisson_shared(book)).premiums().premium for book in books)
     np.testing.assert_allclose(first, second, rtol=1e-4)
+
+
+@pytest.mark.parametrize("power", [None, 1.02])
+def test_a_tweedie_fit_passes_the_peaks_near_a_power_of_one(power):
+    """These averages are nearly normal, so every power gives about the gamma's fit."""
+    book = bc.Portfolio(bc.datasets.hachemeister(), "severity ~ quarter", **HACHEMEISTER)
+    with ignoring(bc.BoundaryWarning):
+        result, gamma = eb(bc.tweedie_shared(book, power)), eb(bc.gamma_shared(book))
+    assert result.loglik > gamma.loglik - 3
+    np.testing.assert_allclose(result.premiums().premium, gamma.premiums().premium, rtol=0.02)
+
+
+def test_zero_is_no_likelier_in_the_draws_than_by_the_likelihood_ratio():
+    data = panel(5, 3).assign(n=[0, 0, 0, 0, 1, 0, 9, 12, 10, 0, 0, 0, 1, 0, 0], e=1.0)
+    book = bc.Portfolio(data, "n ~ 1", **COUNTS)
+    result = eb(bc.poisson_shared(book, "lognormal"))
+    assert result.loglik > eb(bc.poisson_shared(book, effect=None)).loglik + 10
+    assert result.summary().lower["shared_var"] > 0

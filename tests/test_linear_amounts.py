@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from amount_books import book_of, cost_data, loss_data
-from support import HACHEMEISTER, eb
+from support import HACHEMEISTER, eb, panel
 
 import bayescred as bc
 from bayescred import classical
@@ -33,14 +33,32 @@ def test_without_rating_factors_ohlsson_is_buhlmann_straub(power, nested_in):
 
 
 def test_ohlsson_solves_the_glm_with_its_relativities_as_offsets():
+    """In the paper's iteration, they are drawn towards the GLM's own rate."""
     data = loss_data(300, formula="y ~ x + g", beta=[5, 0.3, 0.5, -0.4], dispersion=5)
     result = classical.ohlsson(book_of(data, "y ~ x + g"), 1.5)
-    rated = data.assign(relativity=result.premiums(data).relativity)
-    glm = eb(
-        bc.tweedie_shared(book_of(rated, "y ~ x + g", manual_rate="relativity"), 1.5, effect=None)
-    )
-    np.testing.assert_allclose(result.params["beta"][1:], glm.params["beta"][1:], atol=1e-5)
+    table, base = result.premiums(data), 1.0
+    for _ in range(25):
+        offsets = data.assign(rated=table.relativity - (1 - table.credibility) * (1 - base))
+        book = book_of(offsets, "y ~ x + g", manual_rate="rated")
+        glm = eb(bc.tweedie_shared(book, 1.5, effect=None))
+        gap = glm.params["beta"].iloc[0] - result.params["beta"].iloc[0]
+        if abs(gap) < 1e-7:
+            break
+        base += gap / (1 - table.credibility).mean()
+    np.testing.assert_allclose(result.params["beta"], glm.params["beta"], atol=1e-5)
     assert result.params["dispersion"] == pytest.approx(5, rel=0.15)
+
+
+def test_ohlssons_slopes_do_not_follow_the_weights():
+    slopes = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        data = panel(400, 3).assign(x=lambda d, rng=rng: rng.normal(0, 1.5, 400)[d.risk])
+        data["w"] = np.ceil(np.exp(data.x) * rng.lognormal(0, 0.7, 400)[data.risk])
+        theta = rng.gamma(3, 1 / 3, 400)[data.risk]
+        data["y"] = rng.gamma(data.w / 2, 2 * theta / data.w)
+        slopes.append(classical.ohlsson(book_of(data), 2).params["beta"]["x"])
+    assert np.abs(slopes).max() < 0.15 and abs(np.mean(slopes)) < 0.04
 
 
 @pytest.mark.parametrize("currency", [1e-6, 1e7])

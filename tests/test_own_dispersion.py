@@ -70,6 +70,15 @@ def test_a_posterior_that_is_too_narrow_fails(policies):
     assert check.verdict == "failed" and "posterior" in check.finding
 
 
+def test_a_calendar_that_may_be_noise_fails_and_its_total_says_so(policies):
+    data = policies[0].assign(year=lambda d: d.index % 6)
+    book = bc.Portfolio(data, "cost ~ 1", weight="n", period="year")
+    result = eb(bc.gamma_shared(book, effect=None, calendar="independent"))
+    assert result.checks().verdict["dispersion"] == "failed"
+    [note] = result.total_claims(data.head(9).assign(year=6, n=1), draws=9, seed=0).notes
+    assert "periods" in note
+
+
 def test_a_book_that_obeys_the_model_keeps_the_models_dispersion():
     result = eb(bc.tweedie_shared(book_of(loss_data(400))))
     assert result._fitted.widening == 1

@@ -102,7 +102,7 @@ class _Credibility(NamedTuple):
     """Of the residuals from some coefficients."""
 
     collective: float
-    relativity: np.ndarray  # by risk, over the collective
+    relativity: np.ndarray  # by risk, drawn towards the GLM's own rate
     variances: np.ndarray  # from the outermost groups in to the risks, over the collective squared
     within: float
     levels: list[Level]
@@ -155,13 +155,13 @@ class _Iteration:
         within = squares / (len(ratios) - ratios.risks)
         levels, variances, collective = climb(weight, mean, self.parents, within, None)
         collective = collective if self.has_base else 1.0
-        premium = np.array([collective])
+        # Drawn towards the collective, a heavy risk's relativity would leave a residual that the
+        # GLM could remove only by tilting the factors that go with weight.
+        premium = np.ones(1)
         for level, parent in zip(levels, self.parents):
             premium = premium[parent] + level.credibility * (level.mean - premium[parent])
         within /= collective**self.power
-        return _Credibility(
-            collective, premium / collective, variances / collective**2, within, levels
-        )
+        return _Credibility(collective, premium, variances / collective**2, within, levels)
 
     def _step(self, point: np.ndarray) -> np.ndarray:
         ratios = self.rater.standardised(self.rows, self.basis @ point)
@@ -203,7 +203,9 @@ def _fixed_point(
         if len(moves) > 1:
             changes = np.diff(moves, axis=0)
             mix = np.linalg.lstsq(changes.T, move, rcond=1e-10)[0]
-            move = move - mix @ (np.diff(points, axis=0) + changes)
+            leap = move - mix @ (np.diff(points, axis=0) + changes)
+            # Against the plain step, it would head for a root that plain steps move away from.
+            move = leap if leap @ move > 0 else move
         point = point + move / max(1.0, np.abs(move).max() / _LONGEST_MOVE)
     return point, False
 

@@ -24,6 +24,7 @@ EFFECT_DRAWS = 1000  # of the levels' effects, which carry their uncertainty int
 _NEARLY_ZERO = 1e-3  # an estimate below this is tried at exactly zero
 _VAGUE_SIGMA = 0.25  # a sigma's standard error over itself; past it, intervals cover too little
 _SIGMA_START = 0.2
+_HIGHER = 1e-4  # in the log-likelihood, for another maximum to count
 # Laplace's gradient rests on an inner search, so it is differenced over a longer step.
 _LAPLACE_TOLERANCE, _LAPLACE_STEP = 1e-6, 3e-4
 _CORRECTIONS, _CORRECTED = (
@@ -84,12 +85,24 @@ class Search:
         own = [place for place, parameter in family if parameter.constraint.is_root]
         return [*own, *np.r_[self.of_sigmas]]
 
-    def maximum(self) -> Maximum:
+    def _climb(self, start: np.ndarray) -> Maximum:
         objective = through(self.to_structure, self.evaluate)
         if self.laplace:
+            return maximise(objective, start, tolerance=_LAPLACE_TOLERANCE, step=_LAPLACE_STEP)
+        return maximise(objective, start)
+
+    def maximum(self) -> Maximum:
+        if self.laplace:
             self.laplace.rank_levels(self.to_structure(self.start[None])[0])
-            return maximise(objective, self.start, tolerance=_LAPLACE_TOLERANCE, step=_LAPLACE_STEP)
-        return maximise(objective, self.start)
+        best = self._climb(self.start)
+        names = [parameter.name for parameter in self.free]
+        for changes in self.likelihood.other_starts(self.to_structure(best.point[None])):
+            start = self.start.copy()
+            for name, free in changes.items():
+                start[self.of_family.start + names.index(name)] = free
+            if (other := self._climb(start)).value > best.value + _HIGHER:
+                best = other
+        return best
 
     def _matched(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """By `LevelPosterior`: the gradient, and a scoring step in each sigma's square."""

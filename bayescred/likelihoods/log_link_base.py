@@ -27,6 +27,11 @@ class LogLinkBase(Likelihood):
         """The family's own."""
         return [parameter for parameter in self.family.stored if not parameter.unused]
 
+    def other_starts(self, structures: np.ndarray) -> list[dict[str, float]]:
+        """If this maximum may be a local one: free values of the family's parameters, by name, from
+        which to search again."""
+        return []
+
     def far_tail(self, structures: np.ndarray) -> list[Finding] | None:
         """Risks or rows that lie further out than the model allows; None if it has no test."""
         return None

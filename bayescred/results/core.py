@@ -179,3 +179,7 @@ class Core:
 def fitted_of(result: Core) -> Fitted:
     """The package's one way into a result. Its public names are a contract, and these are not."""
     return result._fitted  # noqa: SLF001
+
+
+def audit_of(result: Core) -> Audit:
+    return result._audit  # noqa: SLF001

@@ -10,7 +10,7 @@ from bayescred.numerics.infinite import times
 from bayescred.results import small_risks
 from bayescred.results.audit.periods import warn_if_periods_vary
 from bayescred.results.book_total import BookTotal
-from bayescred.results.core import Core
+from bayescred.results.core import Core, audit_of
 from bayescred.results.large_losses import LargeLosses
 from bayescred.results.money import Money, Terms
 from bayescred.results.pieces import Pieces
@@ -191,4 +191,6 @@ class Tariff(Core):
             total = money.total(draws, seed)
         if np.quantile(total, 0.05) < 0:
             self._fitted.warn_if_negative(total, "a total", "draws")
-        return BookTotal(total, money.finite_moments, self._audit.notes_on_totals)
+        results = [self, severity] if isinstance(severity, Core) else [self]
+        notes = tuple(note for own in results for note in audit_of(own).notes_on_totals)
+        return BookTotal(total, money.finite_moments, notes)

@@ -27,6 +27,7 @@ _MOMENT_CELLS = 1_000_000  # draws times rows at once
 _NOISE_DRAWS = 64  # for the process variance, which hardly varies between draws
 _TOO_UNLIKELY = 1e-3  # a bound, and in-sample, so a sound book is flagged far less often
 _UNFITTED_VARIANCE = 0.5  # of the 2 that a normal square has; 0.45 for exponential claims
+_SMOOTH_POWER = 1.2  # above it, the density of an amount has one peak beside zero
 _AT_LIMIT = 1e-4  # an estimate this near the end of its range has stopped there
 
 
@@ -241,6 +242,19 @@ class TweedieLikelihood(AmountLikelihood[TweedieFamily]):
             for limit, remedy in zip(POWER_RANGE, remedies)
             if abs(np.median(power) - limit) < max(_AT_LIMIT, power.std())
         ]
+
+    def other_starts(self, structures: np.ndarray) -> list[dict[str, float]]:
+        """Near a power of 1 all claims are alike, and the likelihood has a peak at each size of
+        claim that fits the amounts. The highest is near the dispersion that the rows show."""
+        at = self.read(structures[0])
+        if self.family.power(at) > _SMOOTH_POWER:
+            return []
+        blind = self.layout.changed(structures, shared_var=0)
+        shown = (self.scatter(own) for own in (structures, blind))
+        starts = [at.relative_dispersion * own.ratio for own in shown if own and own.ratio > 0]
+        scales = (1.0, 0.25) if self.family.has_effect else (1.0,)
+        logs = {round(float(np.log(start * scale)), 1) for start in starts for scale in scales}
+        return [{self.family.stored_dispersion: own} for own in sorted(logs)]
 
     def estimate(self) -> Estimate:
         found = super().estimate()

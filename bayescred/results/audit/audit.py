@@ -40,6 +40,11 @@ class Audit:
         return rater.price(rater.few(self._fitted.structures, count), quote, NO_INTERVAL)
 
     @cached_property
+    def _dispersion(self) -> Check:
+        with np.errstate(all="ignore"):
+            return dispersion.dispersion(self._fitted, lambda: self._own_rows)
+
+    @cached_property
     def _of_premiums(self) -> dict[str, Check]:
         fitted = self._fitted
         with np.errstate(all="ignore"):  # a fit that has overflowed is audited too
@@ -47,11 +52,11 @@ class Audit:
             return {
                 "convergence": estimates.convergence(fitted),
                 "bounds": estimates.bounds(fitted),
-                "premiums": premiums.premiums(self._ledger),
+                "premiums": premiums.premiums(self._ledger, own_rows),
                 "tail": dispersion.tail(fitted, own_rows),
                 "manual balance": self.manual_balance,
                 "premium balance": balance.of_premiums(self._ledger, own_rows),
-                "dispersion": dispersion.dispersion(fitted, own_rows),
+                "dispersion": self._dispersion,
             }
 
     @cached_property
@@ -73,12 +78,10 @@ class Audit:
 
     @cached_property
     def notes_on_totals(self) -> tuple[str, ...]:
-        """Every model but one of Poisson counts measures its dispersion from the book."""
-        fitted = self._fitted
-        if not fitted.experience.counts or "overdispersion" in fitted.rater.layout.shown:
+        """A dispersion that the total does not wholly allow for."""
+        if "overdispersion" in self._fitted.rater.layout.shown:  # it is measured from the book
             return ()
-        with np.errstate(all="ignore"):
-            return tuple(map(str, dispersion.dispersion(fitted, self._own_rows).findings))
+        return tuple(str(own) for own in self._dispersion.findings if own.is_fault)
 
     def table(self) -> pd.DataFrame:
         rows = [check.row for check in self.checks.values()]

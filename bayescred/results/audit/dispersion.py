@@ -1,5 +1,7 @@
 """Do the rows scatter more widely than the model allows, on the whole or in the tail?"""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -14,12 +16,12 @@ _PLAINLY = 1.25  # a smaller ratio moves a standard error by under 12%
 _LEVEL = 0.001
 
 
-def dispersion(fitted: Fitted, own_rows: Prices) -> Check:
-    """`own_rows` prices each row of the fit with all its risk's experience."""
+def dispersion(fitted: Fitted, own_rows: Callable[[], Prices]) -> Check:
+    """`own_rows` prices each row of the fit with all its risk's experience, if that is needed."""
     rater, counts = fitted.rater, fitted.experience.counts
     if rater.options.get("drift") or (isinstance(rater, LogLinkBase) and rater.family.dated):
         return Check.not_tested("The drifting effect takes up the scatter between periods.")
-    found = _of_counts(fitted, own_rows) if counts else rater.scatter(fitted.structures)
+    found = _of_counts(fitted, own_rows()) if counts else rater.scatter(fitted.structures)
     if found is None:
         if counts or isinstance(rater, LogLinkBase):
             return Check.not_tested("The book has too few rows, or too few for each risk.")
@@ -48,16 +50,24 @@ def _narrow_counts(fitted: Fitted, fact: str) -> Finding:
 
 
 def _narrow_amounts(fitted: Fitted, fact: str) -> Finding:
-    remedy = "Cap the claims, or lower the cap, and charge the rest by large_losses."
-    credits = fitted.rater.credits_risks or bool(fitted.experience.groups)
-    if fitted.facts.sampler:
-        fact += " Totals allow for that, but the posterior's intervals are too narrow."
-        fact += " Those of empirical_bayes are wider."
+    rater, sampled = fitted.rater, bool(fitted.facts.sampler)
+    credits = rater.credits_risks or (
+        isinstance(rater, LogLinkBase) and bool(rater.predictor.levels)
+    )
+    if sampled:
+        fact += (
+            " Totals allow for that in the claims themselves, but the posterior is too narrow, and "
+            "so is its part in a total. The standard errors of empirical_bayes allow for it."
+        )
     else:
-        fact += " Standard errors and totals allow for that."
+        fact += " The coefficients' standard errors, and the claims in a total, allow for that."
     if credits:
-        fact += " Experience may be given too much credibility."
-    return Finding(fact, remedy, is_fault=credits or bool(fitted.facts.sampler))
+        fact += (
+            " The effects of risks, groups and periods do not: chance is taken for lasting "
+            "differences, so they are too large and too sure, and so are premiums that use them."
+        )
+    remedy = "Cap the claims, or lower the cap, and charge the rest by large_losses."
+    return Finding(fact, remedy, is_fault=credits or sampled)
 
 
 def _of_counts(fitted: Fitted, prices: Prices) -> Scatter | None:
@@ -133,7 +143,7 @@ def tail(fitted: Fitted, own_rows: Prices) -> Check:
         findings = None
     if findings is None:
         return Check.not_tested(
-            "The method gives the risks' effects no law whose tail could be too light."
+            "It is for likelihoods that could credit a large claim to a risk or group."
         )
     return Check(len(findings), "No risk or row lies further out than the model allows.", findings)
 

@@ -4,11 +4,12 @@ import numpy as np
 
 from bayescred.data import checks
 from bayescred.errors import ApproximationWarning, BoundaryWarning, warn
+from bayescred.likelihoods.base import Prices
 from bayescred.likelihoods.findings import Finding
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.results.audit.check import Check
 from bayescred.results.display import total
-from bayescred.results.explaining.ledger import Ledger
+from bayescred.results.explaining.ledger import Ledger, amounts
 from bayescred.results.fitted import Fitted
 
 _FAR = 3.0  # times the book's total, or that share of it
@@ -18,7 +19,8 @@ _UNSEEN_REPEATS = 12.0  # rows expected to have two claims or more; none is a ch
 _QUICK_DRAWS = 16
 
 
-def premiums(ledger: Ledger) -> Check:
+def premiums(ledger: Ledger, own_rows: Prices | None = None) -> Check:
+    """`own_rows` prices each row of the fit with all its risk's experience."""
     rows, frame = ledger.rows, ledger.experience.book.frame
     if (endless := ~np.isfinite(ledger.manual)).any():
         fact = f"The manual premium is not finite {checks.where_at(frame, rows.source[endless])}."
@@ -28,7 +30,11 @@ def premiums(ledger: Ledger) -> Check:
         return Check(np.nan, "The manual premiums are finite.")
     rate = ledger.manual / (rows.volume * rows.manual_rate)
     typical = ledger.actual @ rows.copies / (rows.offset @ rows.copies)
-    findings = [*_far_from_claims(ledger), *_vanishing(ledger, rate / typical), *_binary(ledger)]
+    lowest = rate
+    if own_rows is not None:
+        rated = own_rows.premium * amounts(ledger.experience, rows) / rows.offset
+        lowest = np.minimum(rate, rated)
+    findings = [*_far_from_claims(ledger), *_vanishing(ledger, lowest / typical), *_binary(ledger)]
     highest = rate.max() / typical
     reading = f"The manual premiums are finite. The highest rate is {highest:.3g} times the mean."
     return Check(highest, reading, findings)
@@ -51,11 +57,14 @@ def _far_from_claims(ledger: Ledger) -> list[Finding]:
 
 
 def _vanishing(ledger: Ledger, relative_rate: np.ndarray) -> list[Finding]:
-    if not (free := (relative_rate < _VANISHING) & (ledger.actual == 0)).any():
+    if not (free := relative_rate < _VANISHING).any():
         return []
     place = checks.where_at(ledger.experience.book.frame, ledger.rows.source[free])
-    fact = f"The manual premium is next to nothing, or less, {place}, where there are no claims."
-    remedy = "Merge their level with a similar one, or write its factor as a (1 | group) term."
+    fact = f"The premium is next to nothing, or negative, {place}."
+    remedy = (
+        "Merge a level or cell that has no claims with a similar one, or use a multiplicative "
+        "model with its factor as a (1 | group) term."
+    )
     return [Finding(fact, remedy)]
 
 

@@ -70,6 +70,8 @@ class RatingTable:
         """`row` says where each of the book's rows is counted."""
         rows, count = self._rows, len(labels)
         columns = {"factor": name, "level": pd.Series(labels, dtype=object), self._column: values}
+        if not self._ledger.fitted.facts.sampler:  # as in the summary, it reaches to the estimate
+            ends = np.array([np.minimum(ends[0], values), np.maximum(ends[1], values)])
         table = pd.DataFrame(columns).assign(lower=ends[0], upper=ends[1])
         for total, by_row in {"exposure": rows.volume, "actual": self._ledger.actual}.items():
             table[total] = np.bincount(row + 1, by_row * rows.copies, count + 1)[1:]
