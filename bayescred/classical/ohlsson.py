@@ -7,6 +7,7 @@ from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from bayescred.classical.hierarchy import HierarchyRater, Level, boundary_notes, climb, risk_means
 from bayescred.classical.result import (
@@ -41,6 +42,7 @@ _DISPERSION = Parameter("dispersion", "variance at a mean and a weight of 1", co
 _ROUNDS, _MEMORY = 500, 8  # of the iteration, and how many past rounds extrapolate it
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 1e-5  # in a log rate: of the estimate, and of a replicate
 _LONGEST_MOVE = 1.0  # in a log rate
+_WIDEST_RATE, _SMALLEST_COMPLEMENT = 20.0, 1e-12  # a log rate, and a relativity
 _FLOOR = 1e-3  # of its mean, in every simulated row: a level with no losses has no finite estimate
 _NO_RATE = 1e-7  # of the highest rate; only such a level falls below it
 _BOOTSTRAP_ROWS = 2_000_000  # replicates times rows, which take several seconds
@@ -102,7 +104,7 @@ class _Credibility(NamedTuple):
     """Of the residuals from some coefficients."""
 
     collective: float
-    relativity: np.ndarray  # by risk, drawn towards the GLM's own rate
+    relativity: np.ndarray  # by risk, over the collective
     variances: np.ndarray  # from the outermost groups in to the risks, over the collective squared
     within: float
     levels: list[Level]
@@ -155,21 +157,44 @@ class _Iteration:
         within = squares / (len(ratios) - ratios.risks)
         levels, variances, collective = climb(weight, mean, self.parents, within, None)
         collective = collective if self.has_base else 1.0
-        # Drawn towards the collective, a heavy risk's relativity would leave a residual that the
-        # GLM could remove only by tilting the factors that go with weight.
-        premium = np.ones(1)
+        premium = np.array([collective])
         for level, parent in zip(levels, self.parents):
             premium = premium[parent] + level.credibility * (level.mean - premium[parent])
         within /= collective**self.power
-        return _Credibility(collective, premium, variances / collective**2, within, levels)
+        return _Credibility(
+            collective, premium / collective, variances / collective**2, within, levels
+        )
+
+    def _offsets(self, ratios: Rows, found: _Credibility) -> np.ndarray:
+        """By risk: the relativities, drawn towards the rate at which the GLM balances. Drawn
+        towards the collective they would leave a residual, which the GLM could remove only by
+        tilting the factors that go with weight."""
+        if not self.has_base:
+            return found.relativity
+        weight, mean = risk_means(ratios)
+        mean, z = mean / found.collective, found.levels[-1].credibility
+        complement = np.maximum(found.relativity - z * mean, _SMALLEST_COMPLEMENT)
+
+        def offsets(log_rate: float) -> np.ndarray:
+            return z * mean + complement * np.exp(log_rate)
+
+        def residual(log_rate: float) -> float:
+            own = offsets(log_rate)
+            return float(weight @ (own ** (1 - self.power) * (mean - own)))
+
+        if not residual(-_WIDEST_RATE) > 0 > residual(_WIDEST_RATE):  # all is credibility
+            return found.relativity
+        return offsets(optimize.brentq(residual, -_WIDEST_RATE, _WIDEST_RATE, xtol=1e-13))
 
     def _step(self, point: np.ndarray) -> np.ndarray:
         ratios = self.rater.standardised(self.rows, self.basis @ point)
-        relativity = self._credibility(ratios).relativity[ratios.risk]
+        found = self._credibility(ratios)
+        relativity = self._offsets(ratios, found)[ratios.risk]
         weight = ratios.volume * relativity ** (2 - self.power)
-        score = self._by_pattern(weight * (ratios.response / relativity - 1)) @ self.x
+        residual = weight * (ratios.response / (found.collective * relativity) - 1)
         information = (self.x.T * self._by_pattern(weight)) @ self.x
-        return np.linalg.lstsq(information, score, rcond=1e-12)[0]
+        step = np.linalg.lstsq(information, self._by_pattern(residual) @ self.x, rcond=1e-12)[0]
+        return step + self.constant * np.log(found.collective)
 
     def solve(self, start: np.ndarray, tolerance: float) -> tuple[np.ndarray, _Credibility, bool]:
         """The structure, the credibility behind it, and whether the iteration settled."""
