@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from amount_books import book_of, loss_data
 from scipy import optimize, stats
-from support import COUNTS, HACHEMEISTER, count_data, eb, ignoring, panel
+from support import COUNTS, HACHEMEISTER, count_data, eb, fit, ignoring, panel
 
 import bayescred as bc
 
@@ -86,6 +86,14 @@ def test_a_tweedie_fit_passes_the_peaks_near_a_power_of_one(power):
         result, gamma = eb(bc.tweedie_shared(book, power)), eb(bc.gamma_shared(book))
     assert result.loglik > gamma.loglik - 3
     np.testing.assert_allclose(result.premiums().premium, gamma.premiums().premium, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_full_bayes_passes_them_too():
+    book = bc.Portfolio(bc.datasets.hachemeister(), "severity ~ quarter", **HACHEMEISTER)
+    with ignoring(bc.ConvergenceWarning):
+        low, smooth = (fit(bc.tweedie_shared(book, power)).premiums() for power in (1.02, 1.3))
+    np.testing.assert_allclose(low.premium, smooth.premium, rtol=0.02)
 
 
 def test_zero_is_no_likelier_in_the_draws_than_by_the_likelihood_ratio():

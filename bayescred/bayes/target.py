@@ -114,7 +114,7 @@ class Target:
                     found.append(mode)
                     found.sort(key=log_mass, reverse=True)
 
-            for start in self._other_starts(scales):
+            for start in [*self._family_starts(found[0].point), *self._other_starts(scales)]:
                 also_from(start)
             for left in reversed(range(1 + _MOST_MOVES)):
                 main = found[0]
@@ -127,6 +127,17 @@ class Target:
             if not self.white:
                 self.survey = replace(survey, lines=survey.lines + modes.lines_to_others())
             return modes
+
+    def _family_starts(self, mode: np.ndarray) -> Iterator[np.ndarray]:
+        """Those that a likelihood with several peaks asks for."""
+        posterior, likelihood = self.posterior, self.likelihood
+        if self.white or not isinstance(likelihood, LogLinkLikelihood):
+            return
+        for changes in likelihood.other_starts(posterior.priors(mode[None])[1]):
+            start = posterior.start.copy()
+            for name in changes.keys() & posterior.places.keys():
+                start[posterior.places[name]] = changes[name]
+            yield start
 
     def _other_starts(self, scales: np.ndarray) -> Iterator[np.ndarray]:
         """Where the book has its way, and where the priors have theirs. A variance can grow to

@@ -13,6 +13,7 @@ from bayescred.results.audit.check import Check
 from bayescred.results.fitted import Fitted
 
 _PLAINLY = 1.25  # a smaller ratio moves a standard error by under 12%
+_FAR_TOO_WIDE = 0.6
 _LEVEL = 0.001
 
 
@@ -27,6 +28,13 @@ def dispersion(fitted: Fitted, own_rows: Callable[[], Prices]) -> Check:
             return Check.not_tested("The book has too few rows, or too few for each risk.")
         return Check.not_tested("The method takes its variance from the rows' own scatter.")
     reading = f"The rows' variance is {found.ratio:.3g} times the model's."
+    too_wide = found.widening < _FAR_TOO_WIDE
+    if too_wide and isinstance(rater, LogLinkBase) and rater.other_starts(fitted.structures):
+        fact = (
+            f"{reading} So near a power of 1 the likelihood has several peaks, and this fit may "
+            "be on a false one."
+        )
+        return Check(found.ratio, reading, [Finding(fact, "Give a power= of 1.3 or more.")])
     if not (found.ratio > _PLAINLY and found.pvalue < _LEVEL):
         return Check(found.ratio, reading)
     fact = (
