@@ -5,11 +5,13 @@ import pandas as pd
 import preliz as pz
 import pytest
 from scipy import special, stats
-from support import HACHEMEISTER, count_data, fit
+from support import HACHEMEISTER, MOTOR, count_data, fit, ignoring
 
 import bayescred as bc
 from bayescred.bayes import samplers
 from bayescred.bayes.modes import Modes
+from bayescred.bayes.run import Settings
+from bayescred.bayes.target import Target
 
 GRID = np.linspace(-0.6, 1.6, 40_001)
 
@@ -41,6 +43,16 @@ def test_each_mode_gets_its_share_of_the_draws(claims, prior, log_prior):
     draws = fit(flagged(claims, prior())).idata.posterior.beta.values[..., 1:]
     weights = special.softmax(np.outer(claims, GRID) - 50 * np.exp(GRID) + log_prior(GRID), axis=1)
     np.testing.assert_allclose((draws > 0.2).mean(axis=(0, 1)), weights @ (GRID > 0.2), atol=0.03)
+
+
+def test_rates_that_overflow_are_not_taken_for_a_mode():
+    data = bc.datasets.motor(30, seed=18)
+    with ignoring(bc.SparseLevelWarning):
+        book = bc.Portfolio(data, "claims ~ area", **MOTOR)
+        priors = {"shared_var": pz.HalfCauchy(1), "beta": pz.Cauchy(0, 1)}
+        model = bc.poisson_shared(book, priors=priors)
+    modes = Target(model, model.likelihood, Settings(4, 1, 1, 0.9, False, 1)).modes
+    assert np.abs(modes.main.point).max() < 5 and not modes.others
 
 
 def test_a_mode_that_the_draws_missed_is_named(monkeypatch):

@@ -14,11 +14,13 @@ from scipy import special
 
 from bayescred.bayes.proposal import Batched, Student
 from bayescred.numerics.optimise import Maximum
+from bayescred.numerics.threads import slices
 
 # Distances along a line are in standard deviations at the mode.
 _NEAR = 6.0  # any sampler reaches this far
 _SIDE = np.r_[0.5, _NEAR * 1.5 ** np.arange(-4, 19)]
 _FINE_SIDE = np.geomspace(0.1, _SIDE[-1], 1000)  # for the prior alone, which costs little
+_STRIDE, _HOPELESS = 5, 30.0  # points at once, and a fall in the log density
 _REFINEMENTS, _RESOLVED = 16, 0.5  # a peak is resolved when its neighbours' logs are this close
 _LEAST_SHARE, _APART = 1e-3, 2.0
 _MOST_COMPONENTS, _COMPONENT_DF = 32, 8.0
@@ -61,12 +63,29 @@ def _peaks(values: np.ndarray) -> np.ndarray:
     return 1 + np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
 
 
+def _walk(logp: Batched, at: np.ndarray, prior_gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Outwards on each side, until the likelihood is so low that no gain in the prior could make
+    up for it. Further out the rates overflow, and the likelihood is not to be trusted."""
+    middle, values = int(np.searchsorted(at, 0)), np.full(len(at), np.nan)
+    [values[middle]] = logp(np.zeros(1))
+    for side in (np.arange(middle + 1, len(at)), np.arange(middle)[::-1]):
+        for stride in slices(len(side), _STRIDE):
+            places = side[stride]
+            values[places] = logp(at[places])
+            hopeless = values[places] + prior_gain[places] < values[middle] - _HOPELESS
+            if hopeless.any():
+                values[places[hopeless.argmax() + 1 :]] = np.nan
+                break
+    return at[~np.isnan(values)], values[~np.isnan(values)]
+
+
 def stretches_of(logp: Batched, log_prior: Batched, centre: float) -> list[Stretch]:
     """Both functions take distances. The prior's peaks are visited, and so is its `centre`, since
     they may be far narrower than the gaps in the grid."""
     fine = np.union1d(_both_sides(_FINE_SIDE), np.clip(centre, -_SIDE[-1], _SIDE[-1]))
-    at = np.union1d(_both_sides(_SIDE), fine[_peaks(log_prior(fine))])
-    values = logp(at)
+    prior = log_prior(fine)
+    at = np.union1d(_both_sides(_SIDE), fine[_peaks(prior)])
+    at, values = _walk(logp, at, np.nanmax(prior) - log_prior(at))
     for _ in range(_REFINEMENTS):
         peaks = _peaks(values)
         peaks, beside = np.tile(peaks, 2), np.r_[peaks - 1, peaks + 1]
@@ -85,7 +104,9 @@ def _split(at: np.ndarray, values: np.ndarray) -> list[Stretch]:
     fall = np.maximum(np.abs(np.diff(logs)), 1e-9)
     mass = np.diff(at) * np.exp(np.maximum(logs[:-1], logs[1:])) * -np.expm1(-fall) / fall
     mass, middles = mass / mass.sum(), (at[:-1] + at[1:]) / 2
-    cuts = np.union1d(_peaks(-logs), np.searchsorted(at, [at[0], -_NEAR, _NEAR, at[-1]]))
+    cuts = np.union1d(
+        _peaks(-logs), np.searchsorted(at, np.clip([-np.inf, -_NEAR, _NEAR, np.inf], at[0], at[-1]))
+    )
     stretches = []
     for first, last in itertools.pairwise(cuts):
         own = slice(first, last)
