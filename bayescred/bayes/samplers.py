@@ -56,7 +56,7 @@ def sample(
     with model.likelihood.on_cluster(client) as likelihood, single_blas():
         target = Target(model, likelihood, settings)
         found = _first_that_suits(target, order, sampler != "auto", finish)
-        return found, target.missed_mode(found.idata["posterior"])
+        return found, target.missed_mode(found.idata["posterior"], found.sampler)
 
 
 def _first_that_suits(target: Target, order: list[str], insist: bool, finish: Finish) -> BayesFit:

@@ -123,10 +123,7 @@ class Target:
                     also_from(main.point + move)
                 if found[0] is main:
                     break
-            modes = Modes(main, survey.lines, found[1:])
-            if not self.white:
-                self.survey = replace(survey, lines=survey.lines + modes.lines_to_others())
-            return modes
+            return Modes(main, survey.lines, found[1:])
 
     def _family_starts(self, mode: np.ndarray) -> Iterator[np.ndarray]:
         """Those that a likelihood with several peaks asks for."""
@@ -158,22 +155,26 @@ class Target:
         self.survey = Survey.around(self.posterior, white, centre, times_covariance, names)
         return self.survey
 
-    def missed_mode(self, draws: xr.DataTree) -> str:
-        """In words, a part of the posterior that any sampler's draws have passed over."""
+    def missed_mode(self, draws: xr.DataTree, sampler: str) -> str:
+        """In words, a part of the posterior that the sampler's draws have passed over."""
         model = self.model
         if not suspects(model):
             return ""
         if model.latent:  # a joint mode with the effects says little of the parameters
             if model.built.added([*model.basic_RVs, *model.potentials]):
                 return ""
-            return Target(model.without_effects(), self.likelihood, self.settings).missed_mode(
-                draws
-            )
+            integrated = Target(model.without_effects(), self.likelihood, self.settings)
+            return integrated.missed_mode(draws, sampler)
         if self.survey is None:
             with suppress(PoorProposal):
                 _ = self.white or self.modes
+        if (survey := self.survey) is None:
+            return ""
+        # Metropolis has weighed the other modes itself, better than Laplace's approximation can.
+        if sampler != "metropolis" and not survey.white:
+            survey = replace(survey, lines=survey.lines + self.modes.lines_to_others())
         public = {variable: name for name, variable in model.noted.items()}
-        return self.survey.missed(draws, lambda name: public.get(name, name)) if self.survey else ""
+        return survey.missed(draws, lambda name: public.get(name, name))
 
     def normal_draws(self, spread: float) -> np.ndarray:
         """Structures from the normal approximation at the mode, widened by `spread`."""
