@@ -200,6 +200,11 @@ class Design:
             for term, own in columns.items()
         ]
 
+    def short_terms(self) -> set[str]:
+        """The terms that lost a column, because some level or cell has no rows."""
+        owners = self._owners
+        return {owners[j].name for j in self._aliases.dropped}
+
     def level_terms(self) -> dict[str, list[str]]:
         """The columns behind each term that is made of rating levels alone."""
         return {
@@ -223,7 +228,7 @@ def _has_empty_cell(values: list[Evaluated]) -> bool:
     for evaluated in values:
         if (labels := evaluated.labels) is not None:
             columns.append(labels)
-            cells *= labels.nunique()
+            cells *= evaluated.width  # with any level that is declared, but that no row has
         elif (flag := _flag(evaluated)) is not None:
             columns.append(flag)
             cells *= 2

@@ -41,6 +41,7 @@ def _rate_prior(likelihood: LogLinkLikelihood) -> tuple[np.ndarray, np.ndarray]:
     levels: list[int] = []
     slopes: list[int] = []
     blocks = likelihood.experience.design.blocks()
+    short = likelihood.experience.design.short_terms()
     for name, columns, all_levels in blocks:
         (levels if all_levels or name == "1" else slopes).extend(columns)
         if all_levels:
@@ -51,6 +52,12 @@ def _rate_prior(likelihood: LogLinkLikelihood) -> tuple[np.ndarray, np.ndarray]:
                 root[np.ix_(columns, columns)] += (
                     LEVEL_SD * ((len(columns) + 1) ** 0.5 - 1) / len(columns)
                 )
+            elif ":" not in name and name in short:
+                # What is left of other contrasts can be nearly singular, so start from the levels.
+                coded = np.unique(block, axis=0)
+                if len(coded) == len(columns) + 1:
+                    spread = LEVEL_SD * np.linalg.inv(np.c_[np.ones(len(coded)), coded])[1:]
+                    root[np.ix_(columns, columns)] = np.linalg.cholesky(spread @ spread.T)
     # A covariate is scaled after removing what the levels and earlier covariates explain.
     order = levels + slopes
     basis = np.eye(p)[:, order] @ orthonormaliser(design, weight, order)
