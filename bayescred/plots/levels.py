@@ -23,6 +23,7 @@ from bayescred.plots.style import (
     text,
 )
 from bayescred.results.core import fitted_of
+from bayescred.results.explaining.bands import Bands
 from bayescred.results.explaining.factors import RatingFactors
 from bayescred.results.result import Result
 
@@ -143,7 +144,7 @@ def rating_factors(
             "mixed-integer-float",
         )
         if name in factors.stepped:  # a slope between two bands would show rates that nobody pays
-            own, is_number = own.rename(lambda start: f"from {start:,.7g}"), False
+            own, is_number = _by_band(own, factors.stepped[name]), False
         _factor_panel(ax, name, own, is_number and len(own) > 2)
     for ax in axes[len(names) :]:
         ax.remove()
@@ -153,6 +154,16 @@ def rating_factors(
         title += f"\nThe first {len(names)} of {len(factors.factors)} factors"
     figure.suptitle(title, x=0.01, ha="left", fontsize="large")
     return figure
+
+
+def _by_band(table: pd.DataFrame, bands: Bands) -> pd.DataFrame:
+    """One row for each band. The rating table may also list a band's upper end, or a base."""
+    band = np.searchsorted(bands.starts[1:], table.index.to_numpy(float), "right")
+    merged = table.groupby(band).first().assign(exposure=table["exposure"].groupby(band).sum())
+    names = [f"from {start:,.10g}" for start in bands.starts]
+    for end in bands.closed_ends:
+        names[np.searchsorted(bands.starts, end, "right")] = f"over {end:,.10g}"
+    return merged.rename(dict(enumerate(names)))
 
 
 def _factor_panel(ax: Axes, name: str, table: pd.DataFrame, is_number: bool) -> None:

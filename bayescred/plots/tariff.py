@@ -15,10 +15,16 @@ from bayescred.plots.style import BLUE, GREY, log_axis, panels, quiet_arviz, rel
 from bayescred.results.core import fitted_of
 from bayescred.results.result import Result
 
+# C(column, options), a call such as pd.cut(...), or a column; and then its level in brackets.
+_LEVEL = re.compile(
+    r"(?<![^:])(?:C\(([^,()]*)(?:,[^:]*?)?\)|([^:\[(]+\([^:]*?\))|([^:\[]+))"
+    r"\[(?:T\.)?(.*?)\](?=:|$)"
+)
+
 
 def level_name(term: str) -> str:
     """`area[T.rural]` as `area: rural`."""
-    return re.sub(r"(?:C\(([^,()]*)[^\[]*\)|([^:\[]+))\[(?:T\.)?(.*?)\](?=:|$)", r"\1\2: \3", term)
+    return _LEVEL.sub(r"\1\2\3: \4", term)
 
 
 @quiet_arviz()

@@ -76,7 +76,7 @@ def total(value: float) -> str:
 
 
 def _label(value: object) -> str:
-    return html.escape(f"{value:.7g}" if isinstance(value, float) else str(value))
+    return html.escape(f"{value:.15g}" if isinstance(value, float) else str(value))
 
 
 def aligned_html(table: pd.DataFrame) -> str:

@@ -11,13 +11,14 @@ from bayescred.data.experience import Experience
 _MOST_BANDS = 120  # a transform that changes more often is taken for a smooth one
 _MOST_JOINT = 6  # values of a transform of several columns
 _BISECTIONS, _DIGITS = 50, 10
+_DECIMALS = 6  # a band that is open below starts this little above its edge, so that it still shows
 
 type _Read = Callable[[np.ndarray], list[np.ndarray]]  # each transform's value at some points
 
 
 @dataclass(frozen=True)
 class Bands:
-    starts: np.ndarray  # each band's lowest value, or the book's if it is open there
+    starts: np.ndarray  # each band's lowest value; for the first band, the book's
     closed_ends: np.ndarray  # the upper ends that belong to their bands
     alone: bool  # whether the formula reads the column in no other way
 
@@ -57,7 +58,9 @@ class Bands:
         if not (seen % 1).any():
             edge = np.ceil(edge)
             return cls(np.append(seen[0], edge + ~_alike(read_bands, edge, above)), edge[:0], alone)
-        starts = np.where(_alike(read_bands, edge, above), edge, above)
+        starts = above
+        for lower in (np.minimum(np.round(edge + 10.0**-_DECIMALS, _DECIMALS), above), edge):
+            starts = np.where(_alike(read_bands, lower, above), lower, starts)
         return cls(np.append(seen[0], starts), edge[_alike(read_bands, edge, below)], alone)
 
     def nearest(self, points: np.ndarray, values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:

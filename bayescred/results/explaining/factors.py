@@ -102,7 +102,7 @@ class RatingFactors:
         table = experience.book.frame[self._design.variables]
         self._examples = table.iloc[source].reset_index(drop=True).infer_objects()
         self._exposure = np.bincount(rows.pattern, rows.volume * rows.copies)
-        self.stepped: set[str] = set()  # the numeric columns that are listed by their bands alone
+        self.stepped: dict[str, Bands] = {}  # the numeric columns listed by their bands alone
         self._axes = {name: self._axis(name) for name in self._design.variables}
         self.base: dict[str, object] = {}
         for factor in self.factors:
@@ -142,15 +142,18 @@ class RatingFactors:
         elif bands:
             smooth = seen[:0] if bands.alone else _round_grid(seen.min(), seen.max())
             points = np.concatenate([bands.starts, bands.closed_ends, smooth])
-            self.stepped |= {name} if bands.alone else set()
+            self.stepped |= {name: bands} if bands.alone else {}
         else:
             points = _round_grid(seen.min(), seen.max())
         if name in self._named:
             named = checks.numbers(pd.DataFrame({name: [self._named[name]]}), name)
             points = np.append(points, named)
         points = np.unique(points)
-        code = np.searchsorted((points[1:] + points[:-1]) / 2, values)
-        code = bands.nearest(points, values, code) if bands else code
+        if name in self.stepped:  # each point stands for the values from it up to the next
+            code = np.searchsorted(points[1:], values, "right")
+        else:
+            code = np.searchsorted((points[1:] + points[:-1]) / 2, values)
+            code = bands.nearest(points, values, code) if bands else code
         return _Axis(pd.Index(points if (points % 1).any() else points.astype(int)), code)
 
     def _base_of(self, factor: Factor) -> dict[str, object]:
