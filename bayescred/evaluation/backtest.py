@@ -197,8 +197,19 @@ def backtest(
         )
 
     def refit(task: tuple[str, int]) -> Method:
-        earlier = portfolio_of(alike.on(frame[step < task[1]]))
-        return Method.of(task[0], methods[task[0]](earlier), earlier)
+        name, held = task
+        earlier = portfolio_of(alike.on(frame[step < held]))
+        method = Method.of(name, methods[name](earlier), earlier)
+        dates = frame[calendar.column]
+        unseen = pd.Index(dates[step >= held].unique())
+        if method.has_seen(calendar.column, unseen[~unseen.isin(dates[step < held].unique())]):
+            warn(
+                f"{name!r} was fitted on rows of {calendar.column} {calendar.label(held)} or "
+                "later, which are held out, so its scores are too good. Build every model from "
+                "the Portfolio that the function is given, or from its .data.",
+                DataWarning,
+            )
+        return method
 
     tasks = [(name, held) for name in methods for held in steps[-periods:]]
     fits = dict(zip(tasks, map_tasks(refit, tasks, client)))

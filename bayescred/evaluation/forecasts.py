@@ -88,6 +88,15 @@ class Method:
         powers = fitted.rater.layout.named(fitted.structures, summarised=True).get("power")
         return None if powers is None else float(np.median(powers))
 
+    def has_seen(self, column: str, periods: pd.Index) -> bool:
+        """Whether a fit learnt from rows that have one of those values in the period column."""
+        fits = [own for own in (self.result, self.severity) if isinstance(own, Result)]
+        for experience in (fitted_of(own).experience for own in fits):
+            dates = experience.book.frame.get(column)
+            if dates is not None and dates.iloc[experience.rows.source].isin(periods).any():
+                return True
+        return False
+
     def _money(self, quote: Quote) -> Money:
         return Money(fitted_of(self.result), quote, None, Terms(self.severity))
 

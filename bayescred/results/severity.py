@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayescred.data import checks
 from bayescred.data.book import Book
+from bayescred.data.grouping import distinct
 from bayescred.data.rows import Quote, Table
 from bayescred.errors import BayescredWarning, DataError, DataWarning, warn
 from bayescred.likelihoods.amounts.likelihood import GammaLikelihood
@@ -21,6 +22,7 @@ from bayescred.results.owners import Owners
 type Cost = float | str | Core
 
 _NIL_SHARE = 0.02  # of rows at zero; a few may be claims settled for nothing
+_ENOUGH_RISKS = 5  # that share a count and a column's value, for that not to be chance
 
 # A header such as log_cost, LnLoss or severity_log, but not logistics_cost.
 _LOGGED = re.compile(
@@ -57,6 +59,27 @@ def _refuse_unless_costs(fitted: Fitted) -> None:
     _warn_if_logged(formula.response)
 
 
+def _warn_if_made_from_count(fitted: Fitted, columns: list[str]) -> None:
+    """A column such as `claims > 1` holds a past count in the rows to price, not the coming one."""
+    book, rows = fitted.experience.book, fitted.experience.rows
+    if not book.weight or not columns:
+        return
+    _, first, count = np.unique(rows.volume, return_index=True, return_inverse=True)
+    for name in columns:
+        values = pd.factorize(book.frame[name].iloc[rows.source])[0]
+        if not values.any() or (values != values[first][count]).any():
+            continue
+        risks = np.bincount(count[distinct([count, rows.risk], len(rows))[1]])
+        if len(set(values[first][risks >= _ENOUGH_RISKS])) > 1:
+            warn(
+                f"The severity's column {name!r} follows from the claim count {book.weight!r}. "
+                "The coming count is unknown, but the cost is taken at this column's value in the "
+                "rows to price. Compute the term in the formula of gamma_shared, as "
+                f"log({book.weight}) or I({book.weight} > 1), so that every count is allowed for.",
+                DataWarning,
+            )
+
+
 class Severity:
     """`mean`, `sd` and `manual` are of each row's true mean cost, and `noise` is the variance of
     one claim around it. Under a `dependence` on the claim count, all are for a count of one."""
@@ -79,6 +102,7 @@ class Severity:
         self._count_columns: list[str] = []
         if self.fitted:
             self._read_result(self.fitted, frame, history, count_column)
+            _warn_if_made_from_count(self.fitted, cost_columns(source, count_column))
         elif not isinstance(source, Core):
             self._read_given(source, frame)
         if not self._gamma:
