@@ -68,6 +68,9 @@ def _variance_test(result: Result) -> TestResult:
     rows = fitted.rater.weighed(ledger.rows)
     manual = ledger.manual / amounts(ledger.experience, ledger.rows)
     error = rows.response / manual - 1 if fitted.rater.multiplicative else rows.response - manual
+    if fitted.rater.multiplicative and (power := _power(result)):
+        # A relative error's variance goes as mean ** (power - 2), so small risks are noisier.
+        rows = replace(rows, volume=rows.volume * manual ** (2 - power))
     weight = rows.by_risk(rows.volume)
     mean = rows.by_risk(rows.volume * error) / np.where(weight > 0, weight, 1)
     risks, weight = rows.risk_copies @ (weight > 0), weight * rows.risk_copies

@@ -201,6 +201,8 @@ class Review:
                 f"(deviance) was {abs(held.gain):.1%} {'below' if held.gain > 0 else 'above'} that "
                 f"of the {held.baseline}, {held.judgement}."
             )
+            if self.fitted.facts.priors:
+                verdict += " That refit was by empirical Bayes, so it did not test the priors."
         return verdict
 
     def _effect(self, table: pd.DataFrame) -> str:
