@@ -155,3 +155,19 @@ def test_the_summary_says_that_its_backtest_left_the_priors_out(data):
         fit = bc.fit(model, draws=100, seed=1, progressbar=False)
         assert "did not test the priors" in Review(fit, None, True)._verdict()
         assert "priors" not in Review(eb(model), None, True)._verdict()
+
+
+def test_a_step_in_a_column_of_few_values_is_not_drawn_as_a_slope(data):
+    data["excess"] = np.resize([250, 500, 1000, 2500, 5000, 10000], 900)
+    result = glm(bc.Portfolio(data, "claims ~ I(excess >= 2000)", **ROLES))
+    [ax] = bc.plots.rating_factors(result).axes[:1]
+    assert [own.get_text() for own in ax.get_xticklabels()] == ["from 250", "from 2,000"]
+    assert result.rating_table().loc["excess"].exposure.tolist() == [150] * 6
+
+
+def test_a_method_named_manual_has_a_column_of_its_own(data):
+    methods = {"flat": glm, "manual": lambda past: eb(bc.poisson_shared(past))}
+    data["claims"] *= 1 + data.policy % 3
+    found = bc.backtest(bc.Portfolio(data, "claims ~ 1", **ROLES), methods).predictions
+    np.testing.assert_allclose(found["manual"], data.query("year < 2023").claims.mean())
+    assert found["manual (method)"].nunique() > 1

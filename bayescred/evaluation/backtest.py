@@ -43,7 +43,8 @@ class Backtest(Displayed):
     differences
         Each method less the first, with the standard error of that paired difference.
     predictions
-        Every held-out row: its risk, period, actual, the manual, and each method's premium.
+        Every held-out row: its risk, period, actual, the manual, and each method's premium. A
+        method named like one of those columns has " (method)" after its name.
     totals
         For each method and held-out period: the `actual` total, the `expected` one, its predictive
         interval from `lower` to `upper`, and the actual's `percentile` among the predictive draws.
@@ -97,6 +98,7 @@ class Backtest(Displayed):
             {name: table.iloc[1:].stack() for name, table in gaps.items()}
         )
         premiums = pd.DataFrame({name: f.premium for name, f in forecasts.items()}, rows.index)
+        premiums = premiums.rename(columns={name: f"{name} (method)" for name in rows})
         self.predictions = pd.concat([rows, premiums], axis=1)
         self.idata: xr.DataTree = tree(
             dict(zip(METRICS, draws.transpose(2, 0, 1))),

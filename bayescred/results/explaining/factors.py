@@ -19,6 +19,7 @@ from bayescred.errors import DataError
 from bayescred.results.explaining.bands import Bands
 
 _MOST_WHOLE, _MOST_FRACTIONS = 120, 25  # a column with no more values than this lists them all
+_MOST_STEPS = 12  # such a column with more bands than this is better seen as a curve
 _GRID_STEPS = 16  # at most, between round numbers
 _SKEWED = 100  # the highest value over the lowest, past which the grid goes 1, 2, 5, 10
 _MOST_COMBINATIONS = 5000  # beyond this, a factor lists only the combinations that the book has
@@ -102,7 +103,7 @@ class RatingFactors:
         table = experience.book.frame[self._design.variables]
         self._examples = table.iloc[source].reset_index(drop=True).infer_objects()
         self._exposure = np.bincount(rows.pattern, rows.volume * rows.copies)
-        self.stepped: dict[str, Bands] = {}  # the numeric columns listed by their bands alone
+        self.stepped: dict[str, Bands] = {}  # the numeric columns rated by their bands alone
         self._axes = {name: self._axis(name) for name in self._design.variables}
         self.base: dict[str, object] = {}
         for factor in self.factors:
@@ -139,6 +140,8 @@ class RatingFactors:
                 raise ValueError(f"grid= has no values for {name!r}.")
         elif is_few:
             points = seen
+            if bands and bands.alone and len(bands.starts) <= _MOST_STEPS:
+                self.stepped[name] = bands
         elif bands:
             smooth = seen[:0] if bands.alone else _round_grid(seen.min(), seen.max())
             points = np.concatenate([bands.starts, bands.closed_ends, smooth])
