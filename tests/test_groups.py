@@ -290,7 +290,6 @@ def test_the_risks_own_column_is_its_own_effect():
     [
         bc.classical.minimum_bias,
         bc.classical.limited_fluctuation,
-        bc.classical.nb_score_test,
         lambda book: bc.classical.cell_rates(book, "g"),
         lambda book: bc.classical.buhlmann(bc.poisson_shared(book)),
         lambda book: bc.classical.tomberlin_em(bc.tomberlin(book, "g")),

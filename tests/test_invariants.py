@@ -219,7 +219,8 @@ def test_a_total_has_the_spread_of_its_formula(made, severity):
     shares = crossing.method == "bayes" or crossing.groups != "ungrouped" or crossing.calendar
     for terms in _terms(made, severity):
         one_row = shares or terms or crossing.family == "tomberlin"
-        new = made.new.iloc[[3]].assign(copies=1) if one_row else made.new
+        # A new risk may have no fourth moment, and its sample s.d. then has no standard error.
+        new = made.new.iloc[[3]].assign(copies=1) if one_row else made.new.iloc[:-1]
         variance = made.result.loaded_premiums("variance", 1, new, **terms).loading
         weight = 1 if crossing.kind == "counts" else new["size"]
         draws = made.result.total_claims(new, draws=8000, seed=1, **terms).draws

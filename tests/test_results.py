@@ -139,11 +139,11 @@ def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
     result_of("gee").save(path)
     before = path.read_bytes()
 
-    def interrupted(self, target, **_):
-        Path(target).write_bytes(b"half")
+    def interrupted(written, target):
+        assert Path(written).stat().st_size
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr("os.replace", interrupted)
     with pytest.raises(KeyboardInterrupt):
         result_of("gee").save(path)
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]

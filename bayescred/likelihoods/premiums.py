@@ -19,6 +19,7 @@ from bayescred.numerics.threads import slices, spread
 
 NO_INTERVAL = 0.0  # as `prob`, it skips the quantiles, which are most of the cost
 _HISTORY_CELLS = 4_000_000  # draws times rows of history at once
+_AFFORDABLE_DRAWS = 1024  # empirical Bayes has no more
 _PIECE_ROWS = 200_000  # of history; a larger book is priced a piece at a time, to spare memory
 _SMALL_BLOCK, _LARGE_BLOCK = 256, 4096  # histories; large where each block has a fixed cost
 _NORMAL_LOG_RATE = 0.2  # with a smaller s.d., skewness moves the mean rate by under 0.05%
@@ -87,6 +88,10 @@ def _price(
         left = np.flatnonzero(np.isnan(relative.manual))
         for rows, draws in _second_tries(predictor, over, patterns, pattern, left):
             try_again(rows, draws)
+    if over.stratified and prob and len(over.interval) < len(over.every_draw) <= _AFFORDABLE_DRAWS:
+        # A new level's effect is paired with the draws at random, which a subset does roughly.
+        of_groups = [own is not predictor.periods for own in predictor.levels]
+        relative.manual[patterns.novelty[of_groups].any(axis=0)[pattern]] = np.nan
     if len(left := np.flatnonzero(np.isnan(relative.manual))):
         every = over.every_draw
         try_again(left, Averaging(every, every, every, pooled=True))
