@@ -98,7 +98,7 @@ def test_the_latent_form_agrees():
         bc.poisson_shared(book, "lognormal", calendar="random_walk", latent=latent)
         for latent in (False, True)
     )
-    assert_same_posterior(*(fit(model, target_accept=0.95) for model in models))
+    assert_same_posterior(*(fit(model, target_accept=0.99) for model in models))
 
 
 def test_with_two_periods_the_result_says_that_the_prior_rules(walk):

@@ -123,3 +123,13 @@ def test_the_overview_counts_multiplicities():
     result = METHODS["rated"](bc.Portfolio(data, "n ~ x", multiplicity="m", **COUNTS))
     expected = np.average(result.premiums().premium, weights=range(1, 61))
     assert bc.compare({"a": result}).overview.mean_premium.item() == pytest.approx(expected)
+
+
+def test_a_method_for_another_response_is_named():
+    data = count_data().assign(capped=lambda d: d.n.clip(upper=3))
+
+    def capped(past):
+        return eb(bc.poisson_shared(bc.Portfolio(past.data, "capped ~ x", **COUNTS)))
+
+    with pytest.warns(bc.DataWarning, match="predicts 'capped', but is scored on 'n'"):
+        bc.backtest(bc.Portfolio(data, "n ~ x", **COUNTS), {"capped": capped})

@@ -53,6 +53,12 @@ class Method:
     @classmethod
     def of(cls, name: str, returned: object, book: Portfolio) -> "Method":
         if isinstance(returned, Result):
+            if returned.book.response != book.response:
+                warn(
+                    f"{name!r} predicts {returned.book.response!r}, but is scored on "
+                    f"{book.response!r}. Fit every method to the backtest's own response.",
+                    DataWarning,
+                )
             return cls(returned, None, fitted_of(returned).experience)
         pair = returned if isinstance(returned, tuple | list) else ()
         if len(pair) != 2 or not isinstance(pair[0], Result) or pair[1] is None:
