@@ -129,7 +129,7 @@ def test_a_method_for_another_response_is_named():
     data = count_data().assign(capped=lambda d: d.n.clip(upper=3))
 
     def capped(past):
-        return eb(bc.poisson_shared(bc.Portfolio(past.data, "capped ~ x", **COUNTS)))
+        return eb(bc.poisson_shared(bc.Portfolio(past.data, "capped ~ x", **COUNTS), effect=None))
 
     with pytest.warns(bc.DataWarning, match="predicts 'capped', but is scored on 'n'"):
         bc.backtest(bc.Portfolio(data, "n ~ x", **COUNTS), {"capped": capped})

@@ -33,7 +33,7 @@ def test_without_rating_factors_ohlsson_is_buhlmann_straub(power, nested_in):
 
 
 def test_ohlsson_solves_the_glm_with_its_relativities_as_offsets():
-    """In the paper's iteration, they are drawn towards the GLM's own rate."""
+    """As offsets, they are drawn towards the GLM's own rate."""
     data = loss_data(300, formula="y ~ x + g", beta=[5, 0.3, 0.5, -0.4], dispersion=5)
     result = classical.ohlsson(book_of(data, "y ~ x + g"), 1.5)
     table, base = result.premiums(data), 1.0
