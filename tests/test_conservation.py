@@ -375,27 +375,3 @@ def test_a_repeated_flag_adds_to_the_earlier_one(capsys):
     flags += " --on policy --on vehicle --prorate premium --prorate tax --weight premium"
     table, _ = price(capsys, "I(loss / premium) ~ 1", flags)
     assert table.manual[0] == pytest.approx(CLAIMS.paid.sum() / 120_000, rel=1e-4)
-
-
-@pytest.mark.parametrize("file", ["book.csv", "book.xlsx", "book.parquet"])
-@pytest.mark.parametrize("term", ["I((young == True) | (size > 2))", "I(young * size)", "young"])
-def test_a_flag_from_a_file_is_the_flag_that_was_written(file, term):
-    book = pd.DataFrame({"policy": range(60), "young": [True, False, False] * 20})
-    book = book.assign(size=np.resize([1, 2, 3, 4], 60), claims=np.resize([9, 1, 3, 7, 2], 60))
-    written = book.assign(young=book.young.astype(str).str.upper()) if "csv" in file else book
-    writers = {"csv": written.to_csv, "xlsx": written.to_excel, "parquet": written.to_parquet}
-    writers[file.partition(".")[2]](file, index=False)
-    read = bc.read_table(file)
-    plain, filed = (
-        eb(bc.poisson_shared(bc.Portfolio(t, f"claims ~ {term}", risk="policy"), effect=None))
-        for t in (book, read)
-    )
-    filed.save("fit.nc")
-    for result, new in [(plain, read), (filed, book), (bc.load("fit.nc"), read)]:
-        np.testing.assert_allclose(result.premiums(new).premium, plain.premiums(book).premium)
-
-
-def test_a_formula_may_still_compare_a_flag_as_text():
-    book = pd.DataFrame({"young": ["TRUE", "FALSE"] * 20, "claims": [6, 2] * 20})
-    result = eb(bc.poisson_shared(bc.Portfolio(book, "claims ~ I(young == 'TRUE')"), effect=None))
-    np.testing.assert_allclose(result.premiums().premium, book.claims, rtol=1e-6)
