@@ -15,7 +15,7 @@ from bayescred.results.explaining.ledger import Ledger
 from bayescred.results.fitted import Fitted
 
 _PRICED_CELLS = 400_000  # draws times rows
-_FEWEST_DRAWS = 4
+_FEWEST_FOR_LEVELS = 4  # a large book fixes its coefficients, but not its thin levels
 
 
 class Audit:
@@ -36,7 +36,8 @@ class Audit:
         rater, experience = self._fitted.rater, self._fitted.experience
         quote = own_quote(experience)
         quote = replace(quote, frame=experience.with_known_cells(quote.frame))
-        count = int(np.clip(_PRICED_CELLS // len(quote.new), _FEWEST_DRAWS, FEW_DRAWS))
+        fewest = _FEWEST_FOR_LEVELS if experience.pooling_columns else 1
+        count = int(np.clip(_PRICED_CELLS // len(quote.new), fewest, FEW_DRAWS))
         return rater.price(rater.few(self._fitted.structures, count), quote, NO_INTERVAL)
 
     @cached_property
