@@ -247,3 +247,9 @@ def test_a_book_priced_in_pieces_has_the_same_premiums(monkeypatch, motor_fit):
         with monkeypatch.context() as patch:
             patch.setattr(premiums, "_PIECE_ROWS", 200)
             pd.testing.assert_frame_equal(motor_fit.premiums(renewals), whole, rtol=1e-7)
+
+
+def test_a_fit_builds_the_books_rows_only_when_they_are_wanted():
+    result = fit(bc.poisson_shared(count_book()))
+    assert "observed_data" not in result._idata.children
+    assert "observed_data" in result.idata.children

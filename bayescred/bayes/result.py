@@ -306,3 +306,8 @@ def prior_of(fit: BayesFit, group: str) -> tuple[Likelihood, xr.Dataset]:
         return fit._rater, kept_group(fit._prior_groups(), group)  # noqa: SLF001
     except LookupError as reason:
         raise ValueError(str(reason)) from None
+
+
+def posterior_of(fit: BayesFit) -> xr.DataTree:
+    """The draws alone. `idata` would also build the book's rows."""
+    return fit._posterior  # noqa: SLF001

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from bayescred.bayes import hamiltonian, metropolis, nuts
 from bayescred.bayes.modes import Modes
-from bayescred.bayes.result import BayesFit
+from bayescred.bayes.result import BayesFit, posterior_of
 from bayescred.bayes.run import Run, Settings
 from bayescred.bayes.stand_in import DESIGN_SPREAD, LARGEST_ERROR, StandIn, less_skewed
 from bayescred.bayes.target import Target, levels_of
@@ -56,7 +56,7 @@ def sample(
     with model.likelihood.on_cluster(client) as likelihood, single_blas():
         target = Target(model, likelihood, settings)
         found = _first_that_suits(target, order, sampler != "auto", finish)
-        return found, target.missed_mode(found.idata["posterior"], found.sampler)
+        return found, target.missed_mode(posterior_of(found), found.sampler)
 
 
 def _first_that_suits(target: Target, order: list[str], insist: bool, finish: Finish) -> BayesFit:
