@@ -7,7 +7,7 @@ from bayescred.data import checks
 from bayescred.data.book import Book
 from bayescred.data.joining.window import warn_of_gaps
 from bayescred.data.periods import Calendar
-from bayescred.data.pieces import NO_PERIOD, Pieces, pieces_of
+from bayescred.data.pieces import NO_PERIOD, CutCovers, pieces_of
 from bayescred.data.rows import Rows
 from bayescred.errors import DataWarning, warn
 
@@ -102,7 +102,7 @@ def _warn_of_wrong_weight(book: Book, frame: pd.DataFrame) -> bool:
     return True
 
 
-def _as_joined(frame: pd.DataFrame, pieces: Pieces, column: str) -> pd.Series | None:
+def _as_joined(frame: pd.DataFrame, pieces: CutCovers, column: str) -> pd.Series | None:
     """The rows that are only part of a cover, if they still hold the join's values of `column`."""
     names, partial = pieces.names, pieces.partial
     if column not in partial or column in names:

@@ -15,7 +15,7 @@ NO_PERIOD = "bayescred_joined_without_period"
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
+class CutCovers:
     names: list[str]  # the columns that tell one piece from another
     end: str
     # The rows that are only part of a cover, with the numbers that were copied from the whole.
@@ -23,10 +23,10 @@ class Pieces:
     prorated: list[str]  # the numbers of `partial` that were shared by days instead
 
 
-def remember(table: pd.DataFrame, pieces: Pieces) -> None:
+def remember(table: pd.DataFrame, pieces: CutCovers) -> None:
     table.attrs[_KEY] = Tag.of(pieces.end, pieces)
 
 
-def pieces_of(frame: pd.DataFrame) -> Pieces | None:
+def pieces_of(frame: pd.DataFrame) -> CutCovers | None:
     held = getattr(frame.attrs.get(_KEY), "held", None)
-    return held if isinstance(held, Pieces) else None
+    return held if isinstance(held, CutCovers) else None

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks
-from bayescred.data.grouping import ranges, renumbered, sum_by
+from bayescred.data.grouping import ranges, renumbered, starts, sum_by
 
 
 class _Convertible(Protocol):
@@ -156,3 +156,11 @@ def recoded(rows: Rows, risks: np.ndarray) -> Rows:
     keep = np.flatnonzero(code[rows.risk] >= 0)
     keep = keep[np.argsort(code[rows.risk[keep]], kind="stable")]
     return replace(rows.take(keep), risk=code[rows.risk[keep]], risks=len(risks)).compact()
+
+
+def repeated(rows: Rows, risks: np.ndarray) -> Rows:
+    """The same for a list that may name a risk several times. `rows` must be sorted by risk."""
+    first = starts(rows.risk, rows.risks)
+    lengths = np.diff(first)[risks]
+    copies = rows.take(ranges(first[risks], lengths))
+    return replace(copies, risk=np.repeat(np.arange(len(risks)), lengths), risks=len(risks))

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -244,10 +244,23 @@ class Likelihood(Rater):
         return nullcontext(self)
 
 
+class FactoryModel(Protocol):
+    """What the layers below `models` ask of the model that a factory built."""
+
+    def vet(self, model: object, method: str, can_fix: bool) -> None: ...
+
+    def beliefs(self, model: object) -> list[str]: ...
+
+
+def factory_model_of(model: object) -> FactoryModel | None:
+    """The model itself, or the one that it is a copy of."""
+    coords = getattr(model, "coords", None)
+    return getattr(coords.get("row"), "origin", None) if isinstance(coords, dict) else None
+
+
 def likelihood_of(model: object, method: str, can_fix: bool = False) -> Likelihood:
     """Of a factory's model, or a copy. `can_fix` says that `method` honours `pymc.do`."""
-    coords = getattr(model, "coords", None)
-    origin = getattr(coords.get("row"), "origin", None) if isinstance(coords, dict) else None
+    origin = factory_model_of(model)
     likelihood = getattr(origin or model, "likelihood", None)
     if not isinstance(likelihood, Likelihood):
         raise TypeError(

@@ -11,8 +11,7 @@ from scipy import special
 
 from bayescred.data import checks
 from bayescred.data.experience import Experience
-from bayescred.data.grouping import ranges, starts
-from bayescred.data.rows import Quote, Rows, recoded
+from bayescred.data.rows import Quote, Rows, recoded, repeated
 from bayescred.errors import DataError, DataWarning, warn
 from bayescred.likelihoods import estimation, premiums
 from bayescred.likelihoods.base import FEW_DRAWS, Estimate, Evaluation, Prices, Tables
@@ -321,7 +320,7 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
     def log_density(self, structures: np.ndarray, quote: Quote, response: np.ndarray) -> np.ndarray:
         """The likelihood of a risk's past with the new row, over that of its past alone."""
         few, count = self.few(structures), len(response)
-        past = _past_of_each_row(quote)
+        past = repeated(quote.past, quote.new.risk)  # a copy for every new row
         past = replace(past, source=np.zeros(len(past), int))  # `source` now marks the new rows
         own = np.arange(count)
         row = replace(quote.new, response=response, risk=own, risks=count, source=own + 1)
@@ -346,11 +345,3 @@ def _matched(few: np.ndarray, every: np.ndarray, predictor: Predictor) -> np.nda
         stretch = whole.std(axis=0) / np.maximum(some.std(axis=0), 1e-300)
         out[:, columns] = whole.mean(axis=0) + (some - some.mean(axis=0)) * stretch
     return out
-
-
-def _past_of_each_row(quote: Quote) -> Rows:
-    """The past again, with a copy for every new row, numbered by that row."""
-    first = starts(quote.past.risk, quote.past.risks)
-    lengths = np.diff(first)[quote.new.risk]
-    rows = quote.past.take(ranges(first[quote.new.risk], lengths))
-    return replace(rows, risk=np.repeat(np.arange(len(lengths)), lengths), risks=len(lengths))

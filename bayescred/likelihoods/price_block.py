@@ -24,9 +24,8 @@ _WELL_KNOWN_NOVELTY = 0.02  # the same where a new level or period adds its heav
 # Limits on `_doubt`, measured to keep interval ends within 0.5%: for the points, for the points on
 # a fleet, and for a subset of the draws on a fleet.
 _POINTS_DOUBT, _FLEET_DOUBT, _SUBSET_DOUBT = 0.06, 0.03, 0.1
-_FLEET = (
-    0.5  # the credibility of a risk so large that there are few, and they can afford every draw
-)
+# The credibility of a risk so large that there are few, and they can afford every draw.
+_FLEET = 0.5
 _WIDEST_EFFECT = 4.0  # a relative variance; beyond it, only the far tail grows
 _ROUNDING = 1e-13  # a variance below this share of the second moment is rounding error
 

@@ -250,12 +250,11 @@ class Review:
 
     @property
     def checks(self) -> dict[str, str]:
-        return {
-            str(
-                name
-            ).capitalize(): f"{own.verdict.capitalize()}. {own.finding} {own.remedy}".strip()
-            for name, own in self.result.checks().iterrows()
-        }
+        lines = {}
+        for name, check in self.result.checks().iterrows():
+            words = f"{check.verdict.capitalize()}. {check.finding} {check.remedy}"
+            lines[str(name).capitalize()] = words.strip()
+        return lines
 
     def worries(self) -> list[str]:
         """Call it last: it gathers the warnings that the other parts raised."""

@@ -85,10 +85,8 @@ class CountDependence:
         """`quote` holds the severity's rows, each at a count of one."""
         model, few = self._model, self._model.few(structures)
         counts, place = np.unique(law.count, return_inverse=True)
-        factors, dispersion = (
-            self._factors(few, counts),
-            model.read(few).dispersion * self._widening,
-        )
+        factors = self._factors(few, counts)
+        dispersion = model.read(few).dispersion * self._widening
         # The coefficients of C and of g are correlated, so each draw is weighted by its own C.
         mean_cost, square_cost = (model.true_mean_powers(few, quote, order) for order in (1, 2))
         square_cost[np.isinf(square_cost).any(axis=1)] = 1  # the caller knows it to be infinite

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayescred.data.book import Book
-from bayescred.data.grouping import distinct, ranges, starts
-from bayescred.data.rows import Quote
+from bayescred.data.grouping import distinct
+from bayescred.data.rows import Quote, repeated
 from bayescred.results.fitted import Fitted, Picks
 
 _TEAM = 256  # risks
@@ -62,10 +62,8 @@ class Owners:
 def _copies_apart(quote: Quote, copy: np.ndarray) -> Quote:
     """Each `copy` of a multiplicity, which is given by row, as a risk with the same past."""
     risk, first = distinct([quote.new.risk, copy], len(copy))
-    original, bounds = quote.new.risk[first], starts(quote.past.risk, quote.past.risks)
-    lengths = np.diff(bounds)[original]
-    past = quote.past.take(ranges(bounds[original], lengths))
-    past = replace(past, risk=np.repeat(np.arange(len(first)), lengths), risks=len(first))
+    original = quote.new.risk[first]
+    past = repeated(quote.past, original)
     new = replace(quote.new, risk=risk, risks=len(first))
     return Quote(
         new, past, quote.frame, quote.known[original], quote.amended[original], copy[first]

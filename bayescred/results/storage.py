@@ -139,15 +139,8 @@ def save_fit(
     rater = fitted.rater
     experience, book = rater.experience, rater.experience.book
     refuse_unsafe_formula(book)
-    arrays, table = columns.to_arrays(
-        book.frame[
-            list(
-                dict.fromkeys(
-                    [*book.columns, *experience.cell_columns, *filter(None, [book.cover_end])]
-                )
-            )
-        ]
-    )
+    used = [*book.columns, *experience.cell_columns, *filter(None, [book.cover_end])]
+    arrays, table = columns.to_arrays(book.frame[list(dict.fromkeys(used))])
     header = {
         "result": result,
         "facts": asdict(fitted.facts),

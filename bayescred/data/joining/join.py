@@ -237,10 +237,10 @@ def _pieces(
     end: str,
     made: list[str],
     prorated: list[str],
-) -> pieces.Pieces:
+) -> pieces.CutCovers:
     copied = [n for n, dtype in joined.dtypes.items() if dtype.kind in "iuf" and n not in made]
     partial = joined.loc[np.asarray(match.share) < 1, list(dict.fromkeys([*names, *copied]))]
-    return pieces.Pieces(names, end, partial, prorated)
+    return pieces.CutCovers(names, end, partial, prorated)
 
 
 def _assemble(

@@ -11,7 +11,7 @@ from bayescred.results.fitted import Fitted
 
 _OF_A_BOUND = re.compile(r"\b(zero|bound|boundary|limit|infinite|negative)\b")
 # Rows that are no more variable than Poisson counts are sound, and so are their premiums.
-_HARMLESS = re.compile(r"(overdispersion|saturated_var|drift_var) is estimated at zero")
+_HARMLESS = re.compile(r"(overdispersion|saturated_var) is estimated at zero")
 _AT_A_BOUND = (
     "The book cannot place this parameter inside its range. bayescred.fit averages over the "
     "values that it allows; or use more periods, or a simpler model."
