@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from bayescred import classical, datasets, plots, simulate
     from bayescred.bayes.fit import fit
     from bayescred.bayes.result import BayesFit
-    from bayescred.bayes.sensitivity import PriorSensitivity
+    from bayescred.bayes.workflow.sensitivity import PriorSensitivity
     from bayescred.data.joining import join_claims
     from bayescred.data.portfolio import Portfolio
     from bayescred.data.reading import read_table
@@ -44,11 +44,11 @@ if TYPE_CHECKING:
     from bayescred.models.tomberlin import tomberlin
     from bayescred.models.tweedie_shared import tweedie_shared
     from bayescred.reporting import report
-    from bayescred.results.book_total import BookTotal
     from bayescred.results.explaining.impact import Impact
     from bayescred.results.explaining.worksheet import Worksheet
     from bayescred.results.hypothesis import TestResult
-    from bayescred.results.large_losses import LargeLosses, large_losses
+    from bayescred.results.money.book_total import BookTotal
+    from bayescred.results.money.large_losses import LargeLosses, large_losses
     from bayescred.results.result import Result
 
 _use_writable_folders()
@@ -67,14 +67,14 @@ _HOMES = {
     "hachemeister": "models.hachemeister",
     "fit": "bayes.fit",
     "BayesFit": "bayes.result",
-    "PriorSensitivity": "bayes.sensitivity",
+    "PriorSensitivity": "bayes.workflow.sensitivity",
     "Result": "results.result",
     "TestResult": "results.hypothesis",
-    "BookTotal": "results.book_total",
+    "BookTotal": "results.money.book_total",
     "Worksheet": "results.explaining.worksheet",
     "Impact": "results.explaining.impact",
-    "large_losses": "results.large_losses",
-    "LargeLosses": "results.large_losses",
+    "large_losses": "results.money.large_losses",
+    "LargeLosses": "results.money.large_losses",
     "compare": "evaluation.compare",
     "Comparison": "evaluation.compare",
     "backtest": "evaluation.backtest",

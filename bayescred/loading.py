@@ -11,19 +11,19 @@ from bayescred.data.book import ROLES, Book
 from bayescred.data.portfolio import experience_of, portfolio_of
 from bayescred.errors import BayescredWarning, FileFormatError, LimitError
 from bayescred.likelihoods.base import Rater
-from bayescred.results import columns, integrity, storage
 from bayescred.results.facts import Facts
+from bayescred.results.files import columns, integrity, storage
+from bayescred.results.files.integrity import require
 from bayescred.results.hypothesis import TestResult
-from bayescred.results.integrity import require
 from bayescred.results.result import Result
 
 # Importing a rater's module registers it. A new family is added here.
 _RATER_MODULES = [
-    "likelihoods.counts.likelihood",
-    "likelihoods.counts.cells",
-    "likelihoods.counts.drift",
-    "likelihoods.amounts.likelihood",
-    "likelihoods.regression.likelihood",
+    "likelihoods.families.counts.likelihood",
+    "likelihoods.families.counts.cells",
+    "likelihoods.families.counts.drift.likelihood",
+    "likelihoods.families.amounts.likelihood",
+    "likelihoods.families.regression.likelihood",
     "classical",
 ]
 # The kinds of result that a file can name, and where each class lives.

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import bayescred as bc
-from bayescred.numerics.threads import cores
+from bayescred.numerics.running.threads import cores
 from benchmarks.real_files import REAL, read
 
 CELL = ["territory", "driver_class"]

@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 import bayescred as bc
 from bayescred.classical import empirical_bayes
-from bayescred.likelihoods import estimation
+from bayescred.likelihoods.estimating import estimation
 from benchmarks import common
 
 CALENDARS = ["independent", "random_walk"]

@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 
 import bayescred as bc
-from bayescred.likelihoods import premiums
+from bayescred.likelihoods.pricing import premiums
 from bayescred.results.core import fitted_of
 from benchmarks import common, group_jobs
 from benchmarks.real_files import BELGIAN, read

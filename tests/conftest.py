@@ -4,7 +4,7 @@ from pathlib import Path
 import matplotlib
 import pandas as pd
 import pytest
-from support import HACHEMEISTER, MOTOR, MOTOR_FORMULA, fit
+from support.books import HACHEMEISTER, MOTOR, MOTOR_FORMULA, fit
 
 import bayescred as bc
 

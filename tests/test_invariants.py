@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
-from crossings import FAMILIES, REFUSED, WORKING, Crossing, covering
-from support import eb, ignoring
+from support.books import eb, ignoring
+from support.crossings import FAMILIES, REFUSED, WORKING, Crossing, covering
 
 import bayescred as bc
 from bayescred.cli import main

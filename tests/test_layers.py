@@ -1,6 +1,9 @@
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
+
+from support.paths import TESTS
 
 import bayescred
 
@@ -61,8 +64,13 @@ def test_no_imports_run_in_a_circle():
 
 def test_the_shared_parts_of_the_likelihoods_know_no_family():
     def family(module):
-        path = MODULES[module]
-        return path.parent.name if path.parent.parent.name == "likelihoods" else None
+        folders = MODULES[module].relative_to(PACKAGE).parts[:-1]
+        return folders[2] if folders[:2] == ("likelihoods", "families") and folders[2:] else None
 
     for module in (name for name in MODULES if layer(name) == "likelihoods"):
         assert {family(used) for used in imports(module)} <= {None, family(module)}, module
+
+
+def test_no_folder_is_crowded():
+    folders = Counter(path.parent for top in (PACKAGE, TESTS) for path in top.rglob("*.py"))
+    assert {folder: count for folder, count in folders.items() if count > 18} == {}

@@ -9,18 +9,18 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from bayescred.bayes import samplers
-from bayescred.bayes.model_graph import ModelGraph
-from bayescred.bayes.prior import prior_groups
+from bayescred.bayes.density.model_graph import ModelGraph
 from bayescred.bayes.result import BayesFit
-from bayescred.bayes.run import Run, Settings
-from bayescred.bayes.samplers import ESS_PER_CHAIN, MOST_R_HAT
-from bayescred.bayes.start import make_start_valid
+from bayescred.bayes.samplers import choice
+from bayescred.bayes.samplers.choice import ESS_PER_CHAIN, MOST_R_HAT
+from bayescred.bayes.samplers.run import Run, Settings
+from bayescred.bayes.samplers.start import make_start_valid
 from bayescred.bayes.trace import run_of
+from bayescred.bayes.workflow.prior import prior_groups
 from bayescred.data import checks
 from bayescred.errors import BayescredWarning, ConvergenceWarning, warn
 from bayescred.models.model import with_book
-from bayescred.numerics.cluster import Client
+from bayescred.numerics.running.cluster import Client
 from bayescred.results.audit.premiums import warn_if_unusable
 from bayescred.results.core import fitted_of
 from bayescred.results.facts import Facts
@@ -86,7 +86,7 @@ def fit(
     """
     model = with_book(model, "fit")
     likelihood, graph = model.likelihood, ModelGraph(model)
-    checks.choice("sampler", sampler, samplers.NAMES)
+    checks.choice("sampler", sampler, choice.NAMES)
     checks.probability("target_accept", target_accept)
     for name, value, least in (("draws", draws, 4), ("chains", chains, 1), ("tune", tune, 1)):
         checks.at_least(name, value, least)
@@ -119,7 +119,7 @@ def fit(
     settings = Settings(draws, chains, tune, target_accept, progressbar, int(seed))
     began = time.perf_counter()
     make_start_valid(graph, int(seed))
-    found, missed = samplers.sample(
+    found, missed = choice.sample(
         model, sampler, settings, client, lambda run: _result(graph, run, facts)
     )
     facts = fitted_of(found).facts

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayescred.data.rows import Quote
 from bayescred.likelihoods.base import Likelihood, Prices
-from bayescred.numerics.threads import slices
+from bayescred.numerics.running.threads import slices
 from bayescred.results.fitted import Fitted, Picks
 
 _BLOCK_CELLS = 2_000_000  # draws times rows at once

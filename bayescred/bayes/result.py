@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayescred.bayes.book_groups import ROW_LABELS, group_of, with_rows
-from bayescred.bayes.groups import GROUPS, KEPT_GROUPS, KeptGroups, Workflow, kept_group
 from bayescred.bayes.latent import LatentFitted
-from bayescred.bayes.loo import efficiency_of, leave_one_risk_out
-from bayescred.bayes.sensitivity import PriorSensitivity, prior_sensitivity
+from bayescred.bayes.workflow.book_groups import ROW_LABELS, group_of, with_rows
+from bayescred.bayes.workflow.groups import GROUPS, KEPT_GROUPS, KeptGroups, Workflow, kept_group
+from bayescred.bayes.workflow.loo import efficiency_of, leave_one_risk_out
+from bayescred.bayes.workflow.sensitivity import PriorSensitivity, prior_sensitivity
 from bayescred.data import checks
 from bayescred.data.rows import Table
 from bayescred.likelihoods.base import Likelihood
 from bayescred.likelihoods.log_link_base import LogLinkBase
-from bayescred.numerics.threads import slices
-from bayescred.results import storage
+from bayescred.numerics.running.threads import slices
 from bayescred.results.facts import Facts
+from bayescred.results.files import storage
 from bayescred.results.result import Result
 
 if TYPE_CHECKING:

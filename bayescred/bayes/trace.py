@@ -5,9 +5,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from bayescred.bayes.book_groups import group_of
-from bayescred.bayes.model_graph import ModelGraph, Values
-from bayescred.bayes.run import Run
+from bayescred.bayes.density.model_graph import ModelGraph, Values
+from bayescred.bayes.samplers.run import Run
+from bayescred.bayes.workflow.book_groups import group_of
 from bayescred.data import checks
 
 SAMPLER = "trace"

@@ -11,13 +11,13 @@ from bayescred.classical.result import ClassicalResult, result_of_estimate
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote
 from bayescred.errors import DataError
-from bayescred.likelihoods.amounts.likelihood import AmountLikelihood
 from bayescred.likelihoods.base import Likelihood, Tables, likelihood_of, saved
-from bayescred.likelihoods.counts.drift import DriftLikelihood
-from bayescred.likelihoods.counts.integrals import Noise
-from bayescred.likelihoods.counts.ladder import LadderTables
-from bayescred.likelihoods.counts.likelihood import CountLikelihood
-from bayescred.likelihoods.counts.tables import (
+from bayescred.likelihoods.families.amounts.likelihood import AmountLikelihood
+from bayescred.likelihoods.families.counts.drift.likelihood import DriftLikelihood
+from bayescred.likelihoods.families.counts.integrals import Noise
+from bayescred.likelihoods.families.counts.ladder import LadderTables
+from bayescred.likelihoods.families.counts.likelihood import CountLikelihood
+from bayescred.likelihoods.families.counts.tables import (
     BonusMalusTables,
 )
 from bayescred.likelihoods.moments import MomentRater, Moments

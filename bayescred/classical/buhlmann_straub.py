@@ -16,7 +16,7 @@ from bayescred.data import checks
 from bayescred.data.portfolio import Portfolio, averages_of
 from bayescred.data.rows import Rows
 from bayescred.errors import DataError
-from bayescred.likelihoods.regression.likelihood import RegressionLikelihood
+from bayescred.likelihoods.families.regression.likelihood import RegressionLikelihood
 from bayescred.results.facts import Facts
 
 

@@ -12,13 +12,13 @@ from bayescred.data.portfolio import Portfolio, counts_of
 from bayescred.data.rows import Quote
 from bayescred.errors import DataError, SparseLevelWarning, warn
 from bayescred.likelihoods.base import Prices, Tables, saved
-from bayescred.likelihoods.counts.cells import refuse_cell_history
-from bayescred.likelihoods.counts.tables import (
+from bayescred.likelihoods.estimating.glm import poisson_glm_on, poisson_loglik
+from bayescred.likelihoods.families.counts.cells import refuse_cell_history
+from bayescred.likelihoods.families.counts.tables import (
     CellEstimates,
     CellTables,
     RatesCells,
 )
-from bayescred.likelihoods.glm import poisson_glm_on, poisson_loglik
 from bayescred.likelihoods.moments import MomentRater, Moments
 from bayescred.likelihoods.parameters import (
     POSITIVE,

@@ -3,7 +3,7 @@
 from bayescred.classical.beliefs import naming_unused_beliefs
 from bayescred.classical.result import ClassicalResult, result_of_estimate
 from bayescred.likelihoods.base import likelihood_of
-from bayescred.numerics.cluster import Client
+from bayescred.numerics.running.cluster import Client
 
 
 def empirical_bayes(model: object, *, client: Client | None = None) -> ClassicalResult:

@@ -11,6 +11,7 @@ from bayescred.data.grouping import distinct
 from bayescred.data.rows import Quote, Rows
 from bayescred.errors import DataError
 from bayescred.likelihoods.base import saved
+from bayescred.likelihoods.families.regression.book import WITHIN_VAR, between_cov_of
 from bayescred.likelihoods.moments import MomentRater, Moments
 from bayescred.likelihoods.parameters import (
     BETA,
@@ -18,7 +19,6 @@ from bayescred.likelihoods.parameters import (
     Layout,
     Parameter,
 )
-from bayescred.likelihoods.regression.book import WITHIN_VAR, between_cov_of
 
 _GROUP_VAR = Parameter("group_var", "variance between groups", ("level",), VARIANCE)
 

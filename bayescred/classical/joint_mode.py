@@ -13,9 +13,9 @@ from scipy import linalg, sparse, special
 from bayescred.data import checks
 from bayescred.data.grouping import distinct
 from bayescred.data.rows import Rows
-from bayescred.likelihoods.counts.histories import CountHistories
-from bayescred.likelihoods.glm import poisson_glm
-from bayescred.numerics.matrices import orthonormaliser
+from bayescred.likelihoods.estimating.glm import poisson_glm
+from bayescred.likelihoods.families.counts.histories import CountHistories
+from bayescred.numerics.linear.matrices import orthonormaliser
 
 
 def individual_modes(claims: np.ndarray, expected: np.ndarray, variance: float) -> np.ndarray:

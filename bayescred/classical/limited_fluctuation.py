@@ -12,17 +12,17 @@ from bayescred.classical.result import (
     with_unknown_rates,
 )
 from bayescred.data import checks
+from bayescred.data.design.sparse_levels import warn_of_empty_levels
 from bayescred.data.experience import Experience
 from bayescred.data.portfolio import Portfolio, either_of
 from bayescred.data.rows import Quote, Rows
-from bayescred.data.sparse_levels import warn_of_empty_levels
 from bayescred.errors import DataError
 from bayescred.likelihoods.base import Tables, saved
-from bayescred.likelihoods.counts.tables import (
+from bayescred.likelihoods.estimating.glm import Pooled, least_squares, poisson_glm_on
+from bayescred.likelihoods.families.counts.tables import (
     BonusMalusTables,
 )
-from bayescred.likelihoods.effects import draw_effect
-from bayescred.likelihoods.glm import Pooled, least_squares, poisson_glm_on
+from bayescred.likelihoods.families.effects import draw_effect
 from bayescred.likelihoods.moments import MomentRater, Moments
 from bayescred.likelihoods.parameters import (
     BETA,

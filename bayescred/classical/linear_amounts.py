@@ -4,16 +4,20 @@ import numpy as np
 
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote
-from bayescred.likelihoods.amounts.likelihood import (
+from bayescred.likelihoods.base import Rater, saved
+from bayescred.likelihoods.estimating.scatter import Scatter
+from bayescred.likelihoods.families.amounts.likelihood import (
     AmountLikelihood,
     TweedieLikelihood,
     refuse_impossible_history,
 )
-from bayescred.likelihoods.amounts.moments import AmountMomentRater, lognormal_power, scaled_by
-from bayescred.likelihoods.base import Rater, saved
+from bayescred.likelihoods.families.amounts.moments import (
+    AmountMomentRater,
+    lognormal_power,
+    scaled_by,
+)
 from bayescred.likelihoods.moments import Moments
 from bayescred.likelihoods.parameters import Layout
-from bayescred.likelihoods.scatter import Scatter
 
 
 @saved

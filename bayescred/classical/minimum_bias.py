@@ -4,14 +4,14 @@ import numpy as np
 
 from bayescred.classical.result import ClassicalResult, asymptotic, classical_result
 from bayescred.data import checks
+from bayescred.data.design.sparse_levels import warn_of_empty_levels
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
 from bayescred.data.portfolio import Portfolio, either_of
 from bayescred.data.rows import Quote, Rows
-from bayescred.data.sparse_levels import warn_of_empty_levels
 from bayescred.errors import DataError
 from bayescred.likelihoods.base import saved
-from bayescred.likelihoods.glm import least_squares, poisson_loglik
+from bayescred.likelihoods.estimating.glm import least_squares, poisson_loglik
 from bayescred.likelihoods.moments import MomentRater, Moments
 from bayescred.likelihoods.parameters import (
     BETA,
@@ -19,7 +19,7 @@ from bayescred.likelihoods.parameters import (
     Layout,
     Parameter,
 )
-from bayescred.numerics.matrices import orthonormaliser, triangular_factor
+from bayescred.numerics.linear.matrices import orthonormaliser, triangular_factor
 from bayescred.results.facts import Facts
 
 _NO_RATE = 1e-12  # of the highest rate

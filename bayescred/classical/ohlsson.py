@@ -16,23 +16,27 @@ from bayescred.classical.result import (
     classical_result,
     replicate,
 )
+from bayescred.data.design.sparse_levels import warn_of_empty_levels
 from bayescred.data.experience import Experience
 from bayescred.data.portfolio import Portfolio, amounts_of
 from bayescred.data.rows import Quote, Rows
-from bayescred.data.sparse_levels import warn_of_empty_levels
 from bayescred.errors import DataError
-from bayescred.likelihoods.amounts.likelihood import (
+from bayescred.likelihoods.base import saved
+from bayescred.likelihoods.estimating.glm import Pooled
+from bayescred.likelihoods.families.amounts.likelihood import (
     refuse_impossible_amounts,
     refuse_impossible_history,
 )
-from bayescred.likelihoods.amounts.moments import AmountMomentRater, lognormal_power, scaled_by
-from bayescred.likelihoods.amounts.noise import draw_amounts
-from bayescred.likelihoods.base import saved
-from bayescred.likelihoods.effects import draw_effect
-from bayescred.likelihoods.glm import Pooled
+from bayescred.likelihoods.families.amounts.moments import (
+    AmountMomentRater,
+    lognormal_power,
+    scaled_by,
+)
+from bayescred.likelihoods.families.amounts.noise import draw_amounts
+from bayescred.likelihoods.families.effects import draw_effect
 from bayescred.likelihoods.moments import Moments
 from bayescred.likelihoods.parameters import BETA, POSITIVE, VARIANCE, Derived, Layout, Parameter
-from bayescred.numerics.matrices import orthonormaliser
+from bayescred.numerics.linear.matrices import orthonormaliser
 from bayescred.results.facts import Facts
 
 _GROUP_VAR = Parameter("group_var", "variance of a group's relativity", ("level",), VARIANCE)

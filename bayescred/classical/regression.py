@@ -20,10 +20,10 @@ from bayescred.data import checks
 from bayescred.data.portfolio import Portfolio, averages_of
 from bayescred.errors import DataError
 from bayescred.likelihoods.base import saved
-from bayescred.likelihoods.regression.conditional import Evidence
-from bayescred.likelihoods.regression.likelihood import RegressionLikelihood
-from bayescred.likelihoods.regression.random_terms import default_random
-from bayescred.likelihoods.regression.rows import WhiteRows
+from bayescred.likelihoods.families.regression.conditional import Evidence
+from bayescred.likelihoods.families.regression.likelihood import RegressionLikelihood
+from bayescred.likelihoods.families.regression.random_terms import default_random
+from bayescred.likelihoods.families.regression.rows import WhiteRows
 from bayescred.results.facts import Facts
 
 

@@ -20,9 +20,9 @@ from bayescred.errors import (
     warn,
 )
 from bayescred.likelihoods.base import Estimate, Rater
-from bayescred.likelihoods.glm import Pooled
+from bayescred.likelihoods.estimating.glm import Pooled
 from bayescred.likelihoods.labelled import tree
-from bayescred.numerics.cluster import Client, map_tasks
+from bayescred.numerics.running.cluster import Client, map_tasks
 from bayescred.results.audit.premiums import warn_if_unusable
 from bayescred.results.core import fitted_of
 from bayescred.results.facts import Facts

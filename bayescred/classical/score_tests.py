@@ -10,17 +10,17 @@ from scipy.interpolate import CubicSpline
 
 from bayescred.classical.result import replicate
 from bayescred.data import checks
+from bayescred.data.design.sparse_levels import warn_of_empty_levels
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
 from bayescred.data.portfolio import Portfolio, counts_of
-from bayescred.data.sparse_levels import warn_of_empty_levels
 from bayescred.errors import ApproximationWarning, DataError, warn
-from bayescred.likelihoods.counts.integrals import Noise
-from bayescred.likelihoods.counts.likelihood import CountLikelihood
-from bayescred.likelihoods.effects import draw_effect, rising
-from bayescred.likelihoods.glm import poisson_glm_on
-from bayescred.likelihoods.premiums import mean_rates
-from bayescred.numerics.cluster import Client
+from bayescred.likelihoods.estimating.glm import poisson_glm_on
+from bayescred.likelihoods.families.counts.integrals import Noise
+from bayescred.likelihoods.families.counts.likelihood import CountLikelihood
+from bayescred.likelihoods.families.effects import draw_effect, rising
+from bayescred.likelihoods.pricing.premiums import mean_rates
+from bayescred.numerics.running.cluster import Client
 from bayescred.results.hypothesis import TestResult
 
 _FEWEST_REPLICATES = 19  # the smallest p-value is 1 / (1 + replicates)

@@ -20,6 +20,8 @@ from bayescred.data.portfolio import Portfolio, averages_of
 from bayescred.data.rows import Quote, Table
 from bayescred.errors import ApproximationWarning, DataError, LimitError, warn
 from bayescred.likelihoods.base import saved
+from bayescred.likelihoods.families.regression.book import WITHIN_VAR, between_cov_of
+from bayescred.likelihoods.families.regression.likelihood import RegressionLikelihood
 from bayescred.likelihoods.moments import MomentRater, Moments
 from bayescred.likelihoods.parameters import (
     BETA,
@@ -28,9 +30,7 @@ from bayescred.likelihoods.parameters import (
     Layout,
     Parameter,
 )
-from bayescred.likelihoods.regression.book import WITHIN_VAR, between_cov_of
-from bayescred.likelihoods.regression.likelihood import RegressionLikelihood
-from bayescred.numerics.threads import slices
+from bayescred.numerics.running.threads import slices
 from bayescred.results.display import Sections
 from bayescred.results.facts import Facts
 

@@ -21,16 +21,19 @@ from bayescred.classical.result import (
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote
 from bayescred.likelihoods.base import Tables, likelihood_of, saved
-from bayescred.likelihoods.counts.cells import CellLikelihood, CellTotals, refuse_cell_history
-from bayescred.likelihoods.counts.tables import (
+from bayescred.likelihoods.families.counts.cells import (
+    CellLikelihood,
+    CellTotals,
+    refuse_cell_history,
+)
+from bayescred.likelihoods.families.counts.tables import (
     BonusMalusTables,
     CellEstimates,
     CellTables,
     MeritTables,
     RatesCells,
 )
-from bayescred.likelihoods.effects import SHARED_SIGMA, SHARED_VAR
-from bayescred.likelihoods.levels import CELLS
+from bayescred.likelihoods.families.effects import SHARED_SIGMA, SHARED_VAR
 from bayescred.likelihoods.moments import MomentRater, Moments
 from bayescred.likelihoods.parameters import (
     BETA,
@@ -40,7 +43,8 @@ from bayescred.likelihoods.parameters import (
     Layout,
     Parameter,
 )
-from bayescred.numerics.cluster import Client
+from bayescred.likelihoods.terms.levels import CELLS
+from bayescred.numerics.running.cluster import Client
 from bayescred.results.facts import Facts
 
 _NAMES = ["cell_var", "individual_var"]

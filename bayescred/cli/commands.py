@@ -18,8 +18,8 @@ from bayescred.data.book import ROLES
 from bayescred.data.labels import match_labels
 from bayescred.data.portfolio import book_of, experience_of
 from bayescred.errors import warn
-from bayescred.results import files, storage
 from bayescred.results.core import fitted_of
+from bayescred.results.files import destination, storage
 from bayescred.results.result import Result
 
 _MODEL_OPTIONS = [
@@ -56,7 +56,7 @@ def _check_paths(args: Namespace) -> None:
     read = filter(None, (args.file, args.renewals, args.history, args.load, args.claims))
     taken = {Path(path).expanduser().resolve() for path in read}
     for name, path in _given(args, ["out", "save", "report"]).items():
-        target = files.writable(path)
+        target = destination.writable(path)
         _refuse(
             [name] * (target in taken),
             f"{path} is already an input or an output. Choose another name.",
@@ -65,7 +65,7 @@ def _check_paths(args: Namespace) -> None:
     if args.save:
         storage.check_name(args.save)
     if args.report:
-        files.check_report_name(args.report)
+        destination.check_report_name(args.report)
     if args.out and Path(args.out).suffix.lower() not in writing.SUFFIXES:
         _refuse(["out"], f"the name must end in {', '.join(writing.SUFFIXES)}.")
     for path in filter(None, (args.renewals, args.history)):
@@ -164,12 +164,12 @@ def price(args: Namespace) -> None:
         )
     with ExitStack() as outputs:  # none takes its name until all are written
         if args.out:
-            writing.write_table(table, outputs.enter_context(files.atomic(args.out)))
+            writing.write_table(table, outputs.enter_context(destination.atomic(args.out)))
         if args.save:
-            result.save(outputs.enter_context(files.atomic(args.save)))
+            result.save(outputs.enter_context(destination.atomic(args.save)))
         if args.report:
             _say(args, "Writing the report.")
-            bc.report(result, outputs.enter_context(files.atomic(args.report)))
+            bc.report(result, outputs.enter_context(destination.atomic(args.report)))
     if args.out:
         _say(args, f"Wrote {len(table):,} premiums to {args.out}.")
     else:
@@ -192,8 +192,8 @@ def test(args: Namespace) -> None:
 
 def demo(args: Namespace) -> None:
     if args.report:
-        files.writable(args.report)
-        files.check_report_name(args.report)
+        destination.writable(args.report)
+        destination.check_report_name(args.report)
     _say(args, "Fitting Hachemeister's (1975) bodily-injury claims: 5 states, 12 quarters.")
     roles = {"risk": "state", "period": "quarter", "weight": "claims"}
     book = bc.Portfolio(bc.datasets.hachemeister(), "severity ~ quarter", **roles)

@@ -7,7 +7,7 @@ import bayescred as bc
 from bayescred.cli import inputs
 from bayescred.errors import warn
 from bayescred.reporting.page import web_page
-from bayescred.results import files
+from bayescred.results.files import destination
 from bayescred.results.result import Result
 
 _PAGES, _TEXT = (".html", ".htm"), ".txt"
@@ -15,7 +15,7 @@ _PAGES, _TEXT = (".html", ".htm"), ".txt"
 
 def _check_out(args: Namespace) -> None:
     read = filter(None, (args.fit, args.renewals, args.history))
-    if files.writable(args.out) in {Path(path).expanduser().resolve() for path in read}:
+    if destination.writable(args.out) in {Path(path).expanduser().resolve() for path in read}:
         raise ValueError(f"--out: {args.out} is already an input. Choose another name.")
     if Path(args.out).suffix.lower() not in (*_PAGES, _TEXT):
         raise ValueError("--out: the name must end in .html or .txt.")
@@ -37,5 +37,5 @@ def explain(args: Namespace) -> None:
     text = f"{sheet}\n"
     if Path(args.out).suffix.lower() in _PAGES:
         text = web_page("Premium worksheet", sheet.to_html())
-    with files.atomic(args.out) as temporary:
+    with destination.atomic(args.out) as temporary:
         temporary.write_text(text, encoding="utf-8")

@@ -8,10 +8,10 @@ import pandas as pd
 
 from bayescred.data import averages, checks, exposure, joined_tables
 from bayescred.data.book import Book
-from bayescred.data.cells import Cells
-from bayescred.data.design import Design
+from bayescred.data.design.cells import Cells
+from bayescred.data.design.groups import Group, groups_of
+from bayescred.data.design.matrix import Design
 from bayescred.data.grouping import distinct
-from bayescred.data.groups import Group, groups_of
 from bayescred.data.labels import match_labels, risk_codes, warn_of_twins
 from bayescred.data.periods import Calendar, calendar_of
 from bayescred.data.rows import Rows

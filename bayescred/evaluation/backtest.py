@@ -20,11 +20,11 @@ from bayescred.evaluation.forecasts import Forecast, Method
 from bayescred.evaluation.odd_rows import unpriced
 from bayescred.evaluation.scores import METRICS, HeldOut
 from bayescred.likelihoods.labelled import tree
-from bayescred.numerics.cluster import Client, map_tasks
-from bayescred.numerics.progress import watched
+from bayescred.numerics.running.cluster import Client, map_tasks
+from bayescred.numerics.running.progress import watched
 from bayescred.results.display import Displayed, Sections
+from bayescred.results.money.severity import Cost
 from bayescred.results.result import Result
-from bayescred.results.severity import Cost
 
 _REWEIGHTINGS = 400
 _MONEY_POWER = 1.5  # the customary one for pure premiums, where no method has its own

@@ -11,13 +11,13 @@ from bayescred.data.portfolio import Portfolio, experience_of
 from bayescred.data.rows import Quote, Rows
 from bayescred.errors import DataError, DataWarning, LimitError, warn
 from bayescred.evaluation.scores import covered
-from bayescred.likelihoods.amounts.likelihood import GammaLikelihood
-from bayescred.results.book_total import BookTotal
+from bayescred.likelihoods.families.amounts.likelihood import GammaLikelihood
 from bayescred.results.core import fitted_of
 from bayescred.results.display import number
-from bayescred.results.money import Money, Terms
+from bayescred.results.money.book_total import BookTotal
+from bayescred.results.money.costs import Money, Terms
+from bayescred.results.money.severity import Cost
 from bayescred.results.result import Result
-from bayescred.results.severity import Cost
 
 _DRAWS = 999  # they place a total's 5% point within about 0.07 of its s.d.
 _SAME_MONEY = 0.01  # the share by which two sums of the same losses may differ

@@ -9,10 +9,10 @@ from bayescred.data.grouping import label_codes
 from bayescred.data.labels import match_labels
 from bayescred.errors import BayescredWarning, DataError
 from bayescred.evaluation.forecasts import Method
-from bayescred.likelihoods.premiums import NO_INTERVAL
+from bayescred.likelihoods.pricing.premiums import NO_INTERVAL
 from bayescred.results.core import Core, fitted_of
 from bayescred.results.fitted import Fitted
-from bayescred.results.severity import count_columns
+from bayescred.results.money.severity import count_columns
 
 _MOST_SOUGHT = 100  # rows, beyond new levels; more are a fault of the formula, and not oddities
 

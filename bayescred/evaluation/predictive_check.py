@@ -9,7 +9,7 @@ from bayescred.classical.result import replicate
 from bayescred.classical.score_tests import nb_score, pinquet_score, simulated_pvalue
 from bayescred.data import checks
 from bayescred.likelihoods.base import Likelihood
-from bayescred.numerics.cluster import Client
+from bayescred.numerics.running.cluster import Client
 from bayescred.results.core import fitted_of
 from bayescred.results.hypothesis import TestResult
 

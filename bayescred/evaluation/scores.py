@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from bayescred.likelihoods.amounts.noise import tweedie_deviance
+from bayescred.likelihoods.families.amounts.noise import tweedie_deviance
 
 METRICS = [
     "deviance",

@@ -16,10 +16,10 @@ import pandas as pd
 
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote, Rows
+from bayescred.likelihoods.estimating.scatter import Scatter
 from bayescred.likelihoods.findings import Finding
 from bayescred.likelihoods.parameters import Draws, Layout
-from bayescred.likelihoods.scatter import Scatter
-from bayescred.numerics.cluster import Client
+from bayescred.numerics.running.cluster import Client
 from bayescred.numerics.sampling import representative
 
 FEW_DRAWS = 256  # stand in for the whole posterior where each draw is dear

@@ -13,20 +13,21 @@ from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote, Rows, recoded, repeated
 from bayescred.errors import DataError, DataWarning, warn
-from bayescred.likelihoods import estimation, premiums
 from bayescred.likelihoods.base import FEW_DRAWS, Estimate, Evaluation, Prices, Tables
-from bayescred.likelihoods.family import Family
-from bayescred.likelihoods.few_points import WIDEST_PROB, Spread
-from bayescred.likelihoods.histories import PART_SIZE
-from bayescred.likelihoods.level_tables import CalendarTables, GroupTables
+from bayescred.likelihoods.estimating import estimation
+from bayescred.likelihoods.families.family import Family
+from bayescred.likelihoods.families.histories import PART_SIZE
+from bayescred.likelihoods.families.parts import FactorisedGlm, Part, PartLikelihood
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.parameters import BETA, Layout
-from bayescred.likelihoods.parts import FactorisedGlm, Part, PartLikelihood
-from bayescred.likelihoods.predictor import Predictor
-from bayescred.likelihoods.price_block import USUAL_PROB
-from bayescred.numerics.cluster import Client, ClusterSum
+from bayescred.likelihoods.pricing import premiums
+from bayescred.likelihoods.pricing.few_points import WIDEST_PROB, Spread
+from bayescred.likelihoods.pricing.price_block import USUAL_PROB
+from bayescred.likelihoods.terms.level_tables import CalendarTables, GroupTables
+from bayescred.likelihoods.terms.predictor import Predictor
+from bayescred.numerics.running.cluster import Client, ClusterSum
+from bayescred.numerics.running.threads import slices, spread
 from bayescred.numerics.sampling import representative
-from bayescred.numerics.threads import slices, spread
 
 # Work is counted in rows times draws.
 _THREAD_WORTHY = 30_000  # below this, starting threads costs more than it saves

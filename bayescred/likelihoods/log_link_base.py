@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from bayescred.likelihoods.base import Likelihood
-from bayescred.likelihoods.family import Family
+from bayescred.likelihoods.estimating.glm import Pooled
+from bayescred.likelihoods.families.family import Family
+from bayescred.likelihoods.families.parts import Part
 from bayescred.likelihoods.findings import Finding
-from bayescred.likelihoods.glm import Pooled
 from bayescred.likelihoods.parameters import Parameter
-from bayescred.likelihoods.parts import Part
-from bayescred.likelihoods.predictor import Predictor
+from bayescred.likelihoods.terms.predictor import Predictor
 
 
 class LogLinkBase(Likelihood):

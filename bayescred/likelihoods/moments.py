@@ -12,7 +12,7 @@ from scipy import special
 
 from bayescred.data.rows import Quote, Rows
 from bayescred.likelihoods.base import Prices, Rater
-from bayescred.likelihoods.effects import SMALLEST_VARIANCE, draw_effect, rising
+from bayescred.likelihoods.families.effects import SMALLEST_VARIANCE, draw_effect, rising
 from bayescred.numerics.sampling import shared_normals
 
 

@@ -8,14 +8,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from bayescred.data.design.sparse_levels import warn_of_empty_levels
 from bayescred.data.portfolio import Portfolio, counts_of
 from bayescred.data.rows import Rows
-from bayescred.data.sparse_levels import warn_of_empty_levels
 from bayescred.errors import IdentifiabilityWarning, warn
-from bayescred.likelihoods.counts.drift import DriftLikelihood
-from bayescred.likelihoods.counts.family import OVERDISPERSION, SATURATED_VAR, CountFamily
-from bayescred.likelihoods.counts.integrals import Noise
-from bayescred.likelihoods.counts.likelihood import CountLikelihood
+from bayescred.likelihoods.families.counts.drift.likelihood import DriftLikelihood
+from bayescred.likelihoods.families.counts.family import OVERDISPERSION, SATURATED_VAR, CountFamily
+from bayescred.likelihoods.families.counts.integrals import Noise
+from bayescred.likelihoods.families.counts.likelihood import CountLikelihood
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.models.log_link import (
     Variables,

@@ -7,7 +7,7 @@ from pytensor.tensor import TensorVariable
 
 from bayescred.data.portfolio import Portfolio
 from bayescred.data.rows import Rows
-from bayescred.likelihoods.amounts.likelihood import GammaLikelihood
+from bayescred.likelihoods.families.amounts.likelihood import GammaLikelihood
 from bayescred.models.amounts import amounts_to_fit
 from bayescred.models.log_link import (
     Variables,

@@ -8,14 +8,14 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayescred.data import checks
-from bayescred.data.design import Design
+from bayescred.data.design.matrix import Design
 from bayescred.data.portfolio import Portfolio, averages_of
-from bayescred.likelihoods.regression.likelihood import RegressionLikelihood
-from bayescred.likelihoods.regression.random_terms import default_random
+from bayescred.likelihoods.families.regression.likelihood import RegressionLikelihood
+from bayescred.likelihoods.families.regression.random_terms import default_random
 from bayescred.models import priors as prior
 from bayescred.models.integrated import observe_integrated
 from bayescred.models.model import CredibilityModel, Priors, checked_priors
-from bayescred.numerics.matrices import orthonormaliser
+from bayescred.numerics.linear.matrices import orthonormaliser
 
 _LKJ_ETA = 2.0
 _MOST_CONDITION = 1e4  # its square, times the rounding error, leaves eight digits

@@ -7,13 +7,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayescred.data.groups import warn_of_idle_groups
+from bayescred.data.design.groups import warn_of_idle_groups
 from bayescred.data.rows import Rows
 from bayescred.errors import IdentifiabilityWarning, warn
-from bayescred.likelihoods.effects import SHARED_SHAPE, SHARED_SPREAD, SHARED_VAR
-from bayescred.likelihoods.levels import Kind
+from bayescred.likelihoods.families.effects import SHARED_SHAPE, SHARED_SPREAD, SHARED_VAR
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.likelihoods.parameters import HALF_NORMAL, STANDARD_DEVIATION, Parameter
+from bayescred.likelihoods.terms.levels import Kind
 from bayescred.models.integrated import observe_integrated
 from bayescred.models.model import CredibilityModel, Priors, checked_priors
 from bayescred.models.priors import declared, replaced

@@ -6,7 +6,7 @@ from pytensor.tensor import TensorVariable
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.models.model import CredibilityModel, Priors
 from bayescred.models.priors import coefficients
-from bayescred.numerics.matrices import orthonormaliser
+from bayescred.numerics.linear.matrices import orthonormaliser
 
 # Standard deviations of the log rate. Two of them allow a level 20 times the rate of the rest,
 # and a covariate or the whole book 150 times: wider than any real tariff.

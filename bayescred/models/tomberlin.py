@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import pymc as pm
 
+from bayescred.data.design.sparse_levels import warn_of_empty_levels
 from bayescred.data.grouping import distinct
 from bayescred.data.portfolio import Portfolio, counts_of
-from bayescred.data.sparse_levels import warn_of_empty_levels
 from bayescred.errors import DataError, IdentifiabilityWarning, warn
-from bayescred.likelihoods.counts.cells import CellLikelihood
+from bayescred.likelihoods.families.counts.cells import CellLikelihood
 from bayescred.models.counts import model_of_counts
 from bayescred.models.model import Priors
 

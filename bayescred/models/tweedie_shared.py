@@ -8,12 +8,12 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
+from bayescred.data.design.sparse_levels import warn_of_empty_levels
 from bayescred.data.portfolio import Portfolio
 from bayescred.data.rows import Rows
-from bayescred.data.sparse_levels import warn_of_empty_levels
-from bayescred.likelihoods.amounts.likelihood import TweedieLikelihood
-from bayescred.likelihoods.amounts.noise import draw_amounts
-from bayescred.likelihoods.amounts.tweedie import POWER, RELATIVE_DISPERSION, TweedieFamily
+from bayescred.likelihoods.families.amounts.likelihood import TweedieLikelihood
+from bayescred.likelihoods.families.amounts.noise import draw_amounts
+from bayescred.likelihoods.families.amounts.tweedie import POWER, RELATIVE_DISPERSION, TweedieFamily
 from bayescred.models.amounts import amounts_to_fit
 from bayescred.models.log_link import (
     Variables,

@@ -14,7 +14,7 @@ import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 
-from bayescred.numerics.code_cache import checked_caches
+from bayescred.numerics.running.code_cache import checked_caches
 
 type Record = Any  # a NumPy record, whose fields Numba reads as attributes
 

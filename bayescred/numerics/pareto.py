@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayescred.numerics.threads import slices
+from bayescred.numerics.running.threads import slices
 
 _SEARCH_NODES, _NODES = 32, 128  # on each axis: while closing in on the posterior, and then
 _SEARCHES = 3

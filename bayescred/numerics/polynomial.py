@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import linalg, sparse
 
-from bayescred.numerics.threads import slices, spread
+from bayescred.numerics.running.threads import slices, spread
 
 _BATCH = 256  # points at a time, so that their monomials stay in cache
 _RIDGE = 1e-9  # keeps the normal equations solvable where monomials coincide

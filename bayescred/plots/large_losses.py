@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from bayescred.data.rows import Table
 from bayescred.errors import DataError
 from bayescred.plots.style import BLUE, GREY, ORANGE, log_axis, panels
-from bayescred.results.excess import tail_above
-from bayescred.results.large_losses import claim_amounts
+from bayescred.results.money.excess import tail_above
+from bayescred.results.money.large_losses import claim_amounts
 
 _FEWEST_ABOVE = 10  # claims, at the highest cap shown
 _CAPS, _FITTED_CAPS = 80, 14

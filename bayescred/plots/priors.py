@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayescred.bayes.groups import kept_group
 from bayescred.bayes.result import BayesFit, prior_of
+from bayescred.bayes.workflow.groups import kept_group
 from bayescred.data import checks
 from bayescred.data.rows import Rows
 from bayescred.likelihoods.base import Likelihood
@@ -25,8 +25,8 @@ def _prior(source: "BayesFit | pm.Model", draws: int, seed: int) -> tuple[Likeli
     if isinstance(source, BayesFit):
         likelihood, prior = prior_of(source, "prior")
     else:  # only a model needs PyMC
-        from bayescred.bayes.model_graph import ModelGraph
-        from bayescred.bayes.prior import prior_draws
+        from bayescred.bayes.density.model_graph import ModelGraph
+        from bayescred.bayes.workflow.prior import prior_draws
         from bayescred.models.model import with_book
 
         model = with_book(source, "prior_predictive")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bayescred.data.rows import Table
 from bayescred.evaluation.backtest import Backtest
-from bayescred.results.files import atomic, check_report_name, writable
+from bayescred.results.files.destination import atomic, check_report_name, writable
 from bayescred.results.result import Result
 
 

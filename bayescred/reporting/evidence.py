@@ -18,10 +18,10 @@ from bayescred.data.portfolio import Portfolio, experience_of, portfolio_of
 from bayescred.errors import BayescredWarning, DataError
 from bayescred.evaluation.backtest import Backtest, backtest, forecasts_of
 from bayescred.evaluation.scores import METRICS, HeldOut
-from bayescred.likelihoods.amounts.likelihood import TweedieLikelihood
 from bayescred.likelihoods.base import Likelihood, Rater
-from bayescred.likelihoods.counts.cells import CellLikelihood
-from bayescred.likelihoods.counts.likelihood import CountLikelihood
+from bayescred.likelihoods.families.amounts.likelihood import TweedieLikelihood
+from bayescred.likelihoods.families.counts.cells import CellLikelihood
+from bayescred.likelihoods.families.counts.likelihood import CountLikelihood
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.results.core import fitted_of
 from bayescred.results.explaining.ledger import Ledger, amounts

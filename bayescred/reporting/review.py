@@ -16,7 +16,7 @@ from bayescred.data import checks, renewals
 from bayescred.data.rows import Table
 from bayescred.errors import BayescredWarning, DataError
 from bayescred.evaluation.backtest import Backtest
-from bayescred.likelihoods.counts.tables import mean_frequency
+from bayescred.likelihoods.families.counts.tables import mean_frequency
 from bayescred.reporting.evidence import MODEL, HeldOutPeriod, hold_out, tests_of
 from bayescred.results.audit.balance import TOLERANCE
 from bayescred.results.audit.periods import warn_if_periods_vary

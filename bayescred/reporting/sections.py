@@ -15,7 +15,7 @@ from bayescred.bayes.result import BayesFit
 from bayescred.errors import DataError
 from bayescred.evaluation.compare import compare
 from bayescred.likelihoods.base import Likelihood
-from bayescred.likelihoods.regression.likelihood import RegressionLikelihood
+from bayescred.likelihoods.families.regression.likelihood import RegressionLikelihood
 from bayescred.reporting import glossary
 from bayescred.reporting.evidence import MANUAL
 from bayescred.reporting.page import bullets, say, warning, web_page

@@ -12,7 +12,7 @@ from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote, Table
 from bayescred.errors import ApproximationWarning, BoundaryWarning, DataWarning, warn
 from bayescred.likelihoods.base import Prices, Rater
-from bayescred.numerics.progress import watched
+from bayescred.numerics.running.progress import watched
 from bayescred.results.facts import Facts
 
 COLUMNS = ["manual", "credibility", "relativity", "premium", "premium_sd", "lower", "upper"]

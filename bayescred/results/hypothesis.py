@@ -9,8 +9,8 @@ import xarray as xr
 from scipy import special
 
 from bayescred.likelihoods.labelled import tree
-from bayescred.results import storage
 from bayescred.results.display import Displayed, Sections
+from bayescred.results.files import storage
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayescred.data.book import Book
 from bayescred.errors import DataError
-from bayescred.numerics.cluster import telling_clients
+from bayescred.numerics.running.cluster import telling_clients
 from bayescred.results.fitted import COLUMNS
 
 type Price = Callable[[pd.DataFrame], pd.DataFrame]

@@ -11,10 +11,10 @@ import xarray as xr
 from bayescred.data import checks
 from bayescred.likelihoods.base import Rater
 from bayescred.likelihoods.parameters import Derived
-from bayescred.results import storage
 from bayescred.results.display import Displayed, Sections
 from bayescred.results.explaining.calls import Explaining
 from bayescred.results.facts import Facts
+from bayescred.results.files import storage
 from bayescred.results.rebalancing import Rebalancing
 from bayescred.results.tables import FamilyTables
 

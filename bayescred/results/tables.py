@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable
 from typing import Any, Concatenate
 
 from bayescred.likelihoods.base import Tables
-from bayescred.likelihoods.counts.ladder import LadderTables
-from bayescred.likelihoods.counts.tables import BonusMalusTables, CellTables, MeritTables
-from bayescred.likelihoods.level_tables import CalendarTables, GroupTables
-from bayescred.likelihoods.regression.tables import CoefficientTables
+from bayescred.likelihoods.families.counts.ladder import LadderTables
+from bayescred.likelihoods.families.counts.tables import BonusMalusTables, CellTables, MeritTables
+from bayescred.likelihoods.families.regression.tables import CoefficientTables
+from bayescred.likelihoods.terms.level_tables import CalendarTables, GroupTables
 from bayescred.results.core import Core, fitted_of
 
 _BY_RISK = (

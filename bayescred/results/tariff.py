@@ -7,15 +7,15 @@ from bayescred.data import checks, renewals
 from bayescred.data.rows import Table
 from bayescred.errors import ApproximationWarning, warn
 from bayescred.numerics.infinite import times
-from bayescred.results import small_risks
 from bayescred.results.audit.periods import warn_if_periods_vary
-from bayescred.results.book_total import BookTotal
 from bayescred.results.core import Core, audit_of
-from bayescred.results.large_losses import LargeLosses
-from bayescred.results.money import Money, Terms
+from bayescred.results.money import small_risks
+from bayescred.results.money.book_total import BookTotal
+from bayescred.results.money.costs import Money, Terms
+from bayescred.results.money.large_losses import LargeLosses
+from bayescred.results.money.severity import Cost, cost_columns
+from bayescred.results.money.small_risks import SmallRisks
 from bayescred.results.pieces import Pieces
-from bayescred.results.severity import Cost, cost_columns
-from bayescred.results.small_risks import SmallRisks
 
 
 class Tariff(Core):

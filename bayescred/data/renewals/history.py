@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks, joined_tables
+from bayescred.data.design.groups import warn_of_new_levels
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
-from bayescred.data.groups import warn_of_new_levels
 from bayescred.data.labels import check_against, match_labels, risk_codes
 from bayescred.data.rows import Rows, Table, recoded
 from bayescred.errors import DataError, DataWarning, warn

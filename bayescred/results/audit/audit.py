@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayescred.data.renewals import own_quote
 from bayescred.likelihoods.base import FEW_DRAWS, Prices
-from bayescred.likelihoods.premiums import NO_INTERVAL
+from bayescred.likelihoods.pricing.premiums import NO_INTERVAL
 from bayescred.results.audit import balance, dispersion, estimates, periods, premiums
 from bayescred.results.audit.check import Check
 from bayescred.results.explaining.ledger import Ledger

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from bayescred.likelihoods.base import Likelihood, Prices
+from bayescred.likelihoods.estimating.scatter import Scatter, parameters_used
 from bayescred.likelihoods.findings import Finding
 from bayescred.likelihoods.log_link_base import LogLinkBase
-from bayescred.likelihoods.scatter import Scatter, parameters_used
 from bayescred.results.audit.check import Check
 from bayescred.results.fitted import Fitted
 

@@ -13,7 +13,7 @@ from scipy import sparse, special
 from bayescred.errors import ApproximationWarning, warn
 from bayescred.likelihoods.findings import Finding
 from bayescred.likelihoods.log_link import LogLinkLikelihood
-from bayescred.likelihoods.predictor import MAX_PERIODS
+from bayescred.likelihoods.terms.predictor import MAX_PERIODS
 from bayescred.results.audit.check import Check
 from bayescred.results.fitted import Fitted
 

@@ -20,9 +20,9 @@ from bayescred.results.explaining.rates import Rates
 from bayescred.results.explaining.rating_table import RatingTable
 from bayescred.results.explaining.steps import Working
 from bayescred.results.explaining.worksheet import Worksheet
-from bayescred.results.large_losses import LargeLosses
-from bayescred.results.money import Money, Terms
-from bayescred.results.severity import Cost
+from bayescred.results.money.costs import Money, Terms
+from bayescred.results.money.large_losses import LargeLosses
+from bayescred.results.money.severity import Cost
 from bayescred.results.tariff import Tariff
 
 _OTHER_UNIT = 3  # totals this many times apart are seldom in the same unit

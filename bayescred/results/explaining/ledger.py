@@ -16,7 +16,7 @@ from bayescred.data.rows import Quote, Rows
 from bayescred.errors import ApproximationWarning
 from bayescred.likelihoods.base import Prices, Rater
 from bayescred.likelihoods.log_link_base import LogLinkBase
-from bayescred.likelihoods.premiums import NO_INTERVAL, mean_rates
+from bayescred.likelihoods.pricing.premiums import NO_INTERVAL, mean_rates
 from bayescred.results.fitted import Fitted
 
 _MOST_FRACTIONS = 20  # a column with more fractional values than this is cut into bands

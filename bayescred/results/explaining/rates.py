@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from bayescred.data.rows import Rows
-from bayescred.likelihoods.levels import CELLS, Levels
 from bayescred.likelihoods.log_link_base import LogLinkBase
-from bayescred.numerics.threads import slices
+from bayescred.likelihoods.terms.levels import CELLS, Levels
+from bayescred.numerics.running.threads import slices
 from bayescred.results.explaining.factors import Factor, RatingFactors
 from bayescred.results.explaining.ledger import credits_cells, manual_premiums
 from bayescred.results.fitted import Fitted

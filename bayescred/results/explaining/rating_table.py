@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from bayescred.data.grouping import distinct
-from bayescred.likelihoods.levels import CELLS, Levels
 from bayescred.likelihoods.log_link_base import LogLinkBase
+from bayescred.likelihoods.terms.levels import CELLS, Levels
 from bayescred.results.explaining.factors import Factor, RatingFactors, level_text
 from bayescred.results.explaining.ledger import (
     Ledger,

@@ -8,10 +8,10 @@ import pandas as pd
 
 from bayescred.data.rows import Quote, Rows
 from bayescred.likelihoods.base import Prices
-from bayescred.likelihoods.family import Entries
+from bayescred.likelihoods.families.family import Entries
+from bayescred.likelihoods.families.parts import Part
 from bayescred.likelihoods.log_link_base import LogLinkBase
-from bayescred.likelihoods.parts import Part
-from bayescred.likelihoods.premiums import NO_INTERVAL
+from bayescred.likelihoods.pricing.premiums import NO_INTERVAL
 from bayescred.results.explaining.ledger import amounts, manual_premiums, period_labels
 from bayescred.results.fitted import Fitted
 

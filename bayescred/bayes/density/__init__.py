@@ -1,0 +1,1 @@
+"""A PyMC model's log posterior, evaluated for batches of points."""

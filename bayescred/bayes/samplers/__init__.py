@@ -1,0 +1,1 @@
+"""The samplers, the choice between them, and the checks that their draws missed no mode."""

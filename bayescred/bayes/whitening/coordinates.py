@@ -1,0 +1,168 @@
+"""Coordinates in which a posterior with many levels is close to standard normal.
+
+Given the sigmas, the posterior of the coefficients and the levels' log effects is nearly normal. So
+they are written in turn, each block as a standard normal departure from its credibility estimate
+given the blocks before it:
+
+1. the coordinates that set the sigmas;
+2. each smaller set of levels, along the axes in which its information is diagonal;
+3. the coefficients, the family's parameters and anything that the user added;
+4. the largest set, whose information is diagonal already.
+
+Along an axis with information v, a level's z is
+
+    z = Z (its own estimate) / sigma + sqrt(1 - Z) w,      Z = sigma^2 v / (1 + sigma^2 v),
+
+which suits thin levels as the non-centred form does and large ones as the centred form does, and
+so removes the funnel. This only changes coordinates: an error here slows the sampler, and cannot
+bias it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bayescred.bayes.whitening.warp import Warp
+
+type Matrix = np.ndarray | sparse.csr_array
+# The gradient in PyMC's coordinates, to the gradient in white ones with the Jacobian's included.
+type PullBack = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class LevelBlock:
+    """One set of levels. Everything is along its axes."""
+
+    coordinates: slice  # of z, in a point
+    sigma: int  # its place among the sigmas
+    moves: slice  # where its log effects go, among the moves from the reference
+    volumes: np.ndarray  # v
+    pull: np.ndarray  # v times the own estimate of u, at the reference
+    drift: np.ndarray  # what the prior mean, -sigma^2 d / 2, adds to that for each sigma^2
+    coupling: Matrix  # how the earlier moves lower it: earlier by axes
+    axes: np.ndarray | None  # z = axes @ (z along the axes); None if no later block follows it
+    walk: np.ndarray | None  # B, unless it is the identity
+    variances: np.ndarray  # d
+    effects: np.ndarray  # u at the reference
+
+
+@dataclass(frozen=True)
+class RestBlock:
+    coordinates: np.ndarray
+    moves: slice
+    root: np.ndarray  # move = w @ root - earlier moves @ response
+    response: np.ndarray
+
+
+@dataclass(frozen=True)
+class Sigmas:
+    """log sigma is linear in PyMC's own coordinates, exactly so under the default priors."""
+
+    coordinates: np.ndarray
+    warp: Warp  # of those coordinates
+    slopes: np.ndarray  # coordinates by sigmas
+    intercepts: np.ndarray
+
+
+@dataclass
+class _Placed:
+    """What a level block's pull-back needs."""
+
+    pull: np.ndarray
+    precision: np.ndarray
+    walked: np.ndarray | None  # B z, for a block with axes
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """White coordinates have the layout of a point, and zero is the reference."""
+
+    reference: np.ndarray
+    sigmas: Sigmas
+    small: list[LevelBlock]
+    rest: RestBlock
+    large: list[LevelBlock]
+
+    def place(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray, PullBack]:
+        """The points, the log Jacobian up to a constant, and the pull-back."""
+        points, own = np.empty_like(white), self.sigmas.coordinates
+        points[:, own] = self.reference[own] + white[:, own]
+        raw, _ = self.sigmas.warp(points[:, own])
+        sigma = np.exp(raw @ self.sigmas.slopes + self.sigmas.intercepts)
+        moves = np.empty((len(white), self.rest.moves.stop))
+        placed = [self._place(block, white, sigma, moves, points) for block in self.small]
+        rest = self.rest
+        moves[:, rest.moves] = white[:, rest.coordinates] @ rest.root
+        moves[:, rest.moves] -= moves[:, : rest.moves.start] @ rest.response
+        points[:, rest.coordinates] = self.reference[rest.coordinates] + moves[:, rest.moves]
+        placed += [self._place(block, white, sigma, moves, points) for block in self.large]
+        log_jacobian = -sum(np.log(found.precision).sum(axis=1) for found in placed) / 2
+
+        def pull_back(gradient: np.ndarray) -> np.ndarray:
+            out, by_moves, by_sigma = np.empty_like(white), 0 * moves, 0 * sigma
+            sums = (white, sigma, gradient, out, by_moves, by_sigma)
+            for block, found in zip(self.large, placed[len(self.small) :]):
+                self._pull(block, found, *sums)
+            by_rest = gradient[:, rest.coordinates] + by_moves[:, rest.moves]
+            out[:, rest.coordinates] = by_rest @ rest.root.T
+            by_moves[:, : rest.moves.start] -= by_rest @ rest.response.T
+            for block, found in reversed(list(zip(self.small, placed))):
+                self._pull(block, found, *sums)
+            stretch, _ = self.sigmas.warp.slopes(points[:, own])
+            out[:, own] = gradient[:, own] + (by_sigma * sigma) @ self.sigmas.slopes.T * stretch
+            return out
+
+        return points, log_jacobian + np.zeros(len(white)), pull_back
+
+    @staticmethod
+    def _place(
+        block: LevelBlock,
+        white: np.ndarray,
+        sigmas: np.ndarray,
+        moves: np.ndarray,
+        points: np.ndarray,
+    ) -> _Placed:
+        sigma = sigmas[:, block.sigma, None]
+        earlier = moves[:, : block.coupling.shape[0]]
+        pull = block.pull + sigma**2 * block.drift - earlier @ block.coupling
+        precision = 1 + sigma**2 * block.volumes
+        z = sigma * pull / precision + white[:, block.coordinates] / np.sqrt(precision)
+        if block.axes is None:
+            points[:, block.coordinates] = z
+            return _Placed(pull, precision, None)
+        points[:, block.coordinates] = by_level = z @ block.axes.T
+        walked = by_level if block.walk is None else by_level @ block.walk.T
+        moves[:, block.moves] = sigma * walked - sigma**2 * block.variances / 2 - block.effects
+        return _Placed(pull, precision, walked)
+
+    @staticmethod
+    def _pull(
+        block: LevelBlock,
+        found: _Placed,
+        white: np.ndarray,
+        sigmas: np.ndarray,
+        gradient: np.ndarray,
+        out: np.ndarray,
+        by_moves: np.ndarray,
+        by_sigma: np.ndarray,
+    ) -> None:
+        """`_place` backwards, line for line."""
+        sigma, precision = sigmas[:, block.sigma, None], found.precision
+        by_z = gradient[:, block.coordinates]
+        if block.axes is not None:
+            by_effects = by_moves[:, block.moves]
+            by_sigma[:, block.sigma] += (by_effects * found.walked).sum(axis=1)
+            by_sigma[:, block.sigma] -= sigma[:, 0] * (by_effects @ block.variances)
+            by_walked = by_effects if block.walk is None else by_effects @ block.walk
+            by_z = (by_z + sigma * by_walked) @ block.axes
+        out[:, block.coordinates] = by_white = by_z / np.sqrt(precision)
+        by_pull = by_z * sigma / precision
+        # Through z, and through the log Jacobian, -log(precision) / 2.
+        by_precision = -(by_pull * found.pull + (by_white * white[:, block.coordinates] + 1) / 2)
+        by_precision /= precision
+        direct = (by_z * found.pull / precision).sum(axis=1)
+        by_square = by_pull @ block.drift + by_precision @ block.volumes
+        by_sigma[:, block.sigma] += direct + 2 * sigma[:, 0] * by_square
+        by_moves[:, : block.coupling.shape[0]] -= (block.coupling @ by_pull.T).T

@@ -1,0 +1,1 @@
+"""What ArviZ's checks read: predictive draws, leave-one-out and prior sensitivity."""

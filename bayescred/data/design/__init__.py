@@ -1,0 +1,1 @@
+"""From rating columns to design matrices, groups and cells."""

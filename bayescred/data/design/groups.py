@@ -1,0 +1,99 @@
+"""The levels of a formula's `(1 | group)` terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayescred.data import checks
+from bayescred.data.book import Book
+from bayescred.data.design.cells import Cells
+from bayescred.data.design.matrix import Design
+from bayescred.data.grouping import count_distinct, distinct
+from bayescred.data.labels import FEW_NEW_RISKS
+from bayescred.data.rows import Rows
+from bayescred.errors import DataWarning, IdentifiabilityWarning, LimitError, warn
+
+MAX_LEVELS = 200_000  # over all groups; a thousand draws of more would pass the limit on an array
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    columns: tuple[str, ...]
+    levels: Cells
+
+    def __len__(self) -> int:
+        return len(self.levels.index)
+
+    @property
+    def labels(self) -> pd.Index:
+        index = self.levels.index
+        return index if index.nlevels > 1 else index.get_level_values(0)
+
+
+def groups_of(book: Book, frame: pd.DataFrame) -> list[Group]:
+    groups = [Group(g.name, g.columns, Cells(frame, g.columns, book.legacy)) for g in book.groups]
+    if (levels := sum(map(len, groups))) > MAX_LEVELS:
+        largest = max(groups, key=len)
+        raise LimitError(
+            f"The groups have {levels:,} levels, {len(largest):,} of them in (1 | {largest.name}); "
+            f"the limit is {MAX_LEVELS:,}. If that column identifies the risk, name it with risk=, "
+            "which has no limit."
+        )
+    return groups
+
+
+def warn_of_idle_groups(design: Design, groups: list[Group], rows: Rows, risk_effect: bool) -> None:
+    """Groups whose variance the book cannot tell from something else."""
+    risks = count_distinct(rows.risk)
+    for group, level in zip(groups, rows.level.T):
+        if len(group) == 1:
+            fault = "has one level, so its effect cannot be told from the base rate"
+        elif len(group) == len(rows) and (rows.copies == 1).all():
+            fault = (
+                "has one level for each row, so its effect cannot be told from the rows' own "
+                "overdispersion"
+            )
+        elif risk_effect and len(group) == risks == _combinations(level, rows.risk):
+            fault = "has one level for each risk, so its effect cannot be told from the risk's own"
+        elif set(group.columns) in map(set, design.level_terms().values()):
+            fault = "is also a rating factor, which leaves its effect nothing to explain"
+        else:
+            continue
+        warn(
+            f"The group (1 | {group.name}) {fault}. Check {checks.listed(group.columns)}, or "
+            "remove the term.",
+            IdentifiabilityWarning,
+        )
+
+
+def warn_of_new_levels(
+    groups: list[Group], fitted: Rows, frame: pd.DataFrame, rows: Rows, known: np.ndarray
+) -> None:
+    """Warn when most of the book's own risks turn up in levels that it never had.
+
+    `known` says which of the `rows`, taken from `frame`, belong to a risk that the book has.
+    """
+    if (risks := count_distinct(rows.risk[known])) <= min(FEW_NEW_RISKS, fitted.risks - 1):
+        return
+    for group, then, now in zip(groups, fitted.level.T, rows.level.T):
+        new = known & (now >= len(group))
+        if 2 * count_distinct(rows.risk[new]) <= risks:
+            continue
+        # Levels that each belong to one period, as in (1 | area:year), are always new.
+        if np.ptp(fitted.step) and _combinations(then, fitted.step) == len(group):
+            continue
+        found = frame[list(group.columns)].iloc[rows.source[new]].drop_duplicates()
+        examples = found.iloc[:3, 0] if found.shape[1] == 1 else map(tuple, found[:3].to_numpy())
+        warn(
+            f"{new.sum():,} of the {known.sum():,} rows of known risks match no level of "
+            f"(1 | {group.name}), so they lose its relativity. They have "
+            f"{checks.listed(examples)}; the fit knows {checks.listed(group.labels, 3)}. Unless "
+            "the risks have moved, write the levels as the fit knows them.",
+            DataWarning,
+        )
+
+
+def _combinations(first: np.ndarray, second: np.ndarray) -> int:
+    return len(distinct([first, second], len(first))[1])

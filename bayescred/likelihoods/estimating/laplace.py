@@ -1,0 +1,239 @@
+"""The likelihood with the groups' effects integrated out too, by Laplace's approximation.
+
+Write the log effects as u = sigma z - sigma^2 / 2, and let f = loglik - |z|^2 / 2, in which each
+risk's own effect is already integrated exactly. With z* the mode of f, and P = I + sigma H sigma,
+
+    log L = f(z*) - log det P / 2.
+
+H is the expected information, as in lme4. The gradient has three parts: that of f, that of log det
+P at fixed z*, and the change in log det P as z* moves. The last is the change in f's gradient along
+a = f''^-1 b, where b is the slope of -log det P / 2 in z.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayescred.data import checks
+from bayescred.errors import LimitError
+from bayescred.likelihoods.base import Evaluation
+from bayescred.likelihoods.estimating.level_information import LevelInformation, Weights
+from bayescred.likelihoods.log_link_base import LogLinkBase
+from bayescred.likelihoods.terms.levels import Levels
+from bayescred.numerics.linear.arrow_matrix import ArrowMatrix
+from bayescred.numerics.optimise import COMPLEX_STEP
+
+MOST_DENSE = 5_000  # levels outside the largest group; the time grows with their cube
+_MODE_TOLERANCE = 1e-10  # of Newton's decrement, in squared standard deviations
+_FAR = 1.0  # a larger decrement means that P is worth finding again
+_ROUGH, _FINE = 1e-4, 1e-10  # what conjugate gradients leave of the squared residual
+_NUDGE = 1e-5  # in a log effect, to measure the curvature of f along a direction
+_TIE_DIGITS = 7
+_LONGEST_STEP = 1.5  # in a log effect
+
+
+@dataclass(frozen=True)
+class _State:
+    """f and its slopes at one z."""
+
+    z: np.ndarray
+    value: float
+    by_z: np.ndarray
+    by_structure: np.ndarray  # at fixed z
+
+
+@dataclass(frozen=True)
+class Integral:
+    loglik: float
+    gradient: np.ndarray
+    mean: np.ndarray  # of z, roughly: the mode plus `a`
+    precision: ArrowMatrix
+
+
+class Laplace:
+    def __init__(self, likelihood: LogLinkBase, sets: list[Levels]) -> None:
+        self.likelihood, self.family = likelihood, likelihood.family
+        counts = [levels.count for levels in sets]
+        dense = sum(counts) - max(counts)
+        if dense > MOST_DENSE:
+            raise LimitError(
+                f"Empirical Bayes takes up to {MOST_DENSE:,} levels outside the largest group, and "
+                f"this book has {dense:,}. Use bayescred.fit, which has no such limit."
+            )
+        checks.room(max(counts), dense, "Empirical Bayes for these groups", "Use bayescred.fit.")
+        self.columns = np.concatenate([np.r_[levels.columns] for levels in sets])
+        self.sigma_columns = np.repeat([levels.sigma_column for levels in sets], counts)
+        self.part, _ = likelihood.whole
+        place = np.zeros(likelihood.layout.size, int)
+        place[self.columns] = np.arange(len(self.columns))
+        # The predictor lists these sets before the calendar.
+        level = place[self.part.patterns.matrix.ones[: len(sets)]][:, self.part.histories.pattern]
+        has_effect = self.family.has_effect
+        self.information = LevelInformation(self.part.histories, level, counts, has_effect)
+        self._latest: Integral | None = None  # each search starts from the last
+        self._latest_mode = np.zeros(len(self.columns))
+        self._first_row = np.full(len(self.columns), level.shape[1])
+        np.minimum.at(self._first_row, level, np.arange(level.shape[1]))
+        self.rank = np.arange(len(self.columns))
+
+    def rank_levels(self, structure: np.ndarray) -> None:
+        """Order the levels by their modes at `structure`. Seeded draws follow this order, so they
+        do not depend on the levels' labels or on the order of the terms."""
+        if self.integral(structure):
+            order = np.lexsort((self._first_row, self._latest_mode.round(_TIE_DIGITS)))
+            self.rank = np.argsort(order)
+
+    def with_effects(self, structure: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """For one structure and z, or a row of each for every draw."""
+        out, sigma = structure.copy(), structure[..., self.sigma_columns]
+        out[..., self.columns] = sigma * z - sigma**2 / 2
+        return out
+
+    def _through_effects(self, slopes: np.ndarray, sigma: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Slopes in a structure, with those in the log effects handed on to their sigmas."""
+        out = slopes + np.bincount(
+            self.sigma_columns, slopes[self.columns] * (z - sigma), len(slopes)
+        )
+        out[self.columns] = 0
+        return out
+
+    def _at(self, structure: np.ndarray, z: np.ndarray) -> _State:
+        sigma = structure[self.sigma_columns]
+        [value], [slopes] = self.likelihood.loglik_and_gradient(
+            self.with_effects(structure, z)[None]
+        )
+        by_z = sigma * slopes[self.columns] - z
+        return _State(z, value - z @ z / 2, by_z, self._through_effects(slopes, sigma, z))
+
+    def _means(self, whole: np.ndarray) -> np.ndarray:
+        histories = self.part.histories
+        return self.part.rates(whole[None])[0, histories.pattern] * histories.offset
+
+    def _weights(self, mean: np.ndarray, whole: np.ndarray) -> Weights:
+        at, weight = self.likelihood.read(whole), self.part.histories.weight
+        rows = self.family.information(mean, np.ones(1) if weight is None else weight, at)
+        return Weights(rows, self.family.log_effect_variance(at).item())
+
+    def _precision(self, structure: np.ndarray, z: np.ndarray) -> ArrowMatrix:
+        whole, sigma = self.with_effects(structure, z), structure[self.sigma_columns]
+        information = self.information
+        values = information.values(self._weights(self._means(whole), whole))
+        scaled = values * sigma[information.i] * sigma[information.j]
+        matrix = information.matrix(scaled + (information.i == information.j))
+        return ArrowMatrix(matrix, information.diagonal_block, self.rank)
+
+    def _solve(
+        self,
+        structure: np.ndarray,
+        state: _State,
+        right: np.ndarray,
+        guide: ArrowMatrix,
+        left: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """x with -f'' x = right, by conjugate gradients; and the change in f's slopes in the
+        structure along x. `guide` is close to -f'', so a few steps are enough."""
+        x, change = np.zeros(len(right)), np.zeros(len(structure))
+        residual, direction = right, guide.solve(right)
+        size = first_size = residual @ direction
+        for _ in range(50):
+            if size <= left * first_size:
+                break
+            nudge = _NUDGE / (np.abs(direction) * (structure[self.sigma_columns] + 0.01)).max()
+            moved = self._at(structure, state.z + nudge * direction)
+            image = (state.by_z - moved.by_z) / nudge
+            length = size / max(direction @ image, 1e-3 * size)
+            x += length * direction
+            change += length * (moved.by_structure - state.by_structure) / nudge
+            residual = residual - length * image
+            guided = guide.solve(residual)
+            size, previous = residual @ guided, size
+            direction = guided + size / previous * direction
+        return x, change
+
+    def _mode(self, structure: np.ndarray) -> _State:
+        state = self._at(structure, self._latest_mode)
+        guide = self._latest.precision if self._latest else self._precision(structure, state.z)
+        for _ in range(100):
+            decrement = state.by_z @ guide.solve(state.by_z)
+            if not decrement > _MODE_TOLERANCE:
+                break
+            if decrement > _FAR:
+                guide = self._precision(structure, state.z)
+            step, _ = self._solve(structure, state, state.by_z, guide, _ROUGH)
+            step /= max(1.0, np.abs(step * structure[self.sigma_columns]).max() / _LONGEST_STEP)
+            floor = state.value - 1e-9 * abs(state.value)
+            for _ in range(20):
+                if (trial := self._at(structure, state.z + step)).value >= floor:
+                    break
+                step /= 2
+            state = trial
+        return state
+
+    def _log_det_slopes(
+        self, structure: np.ndarray, z: np.ndarray, precision: ArrowMatrix
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of log det P: in z, and in the structure at fixed z."""
+        information, layout = self.information, self.likelihood.layout
+        whole, sigma = self.with_effects(structure, z), structure[self.sigma_columns]
+        inverse = precision.inverse_at(information.i, information.j)
+        mean = self._means(whole)
+        weights = self._weights(mean, whole)
+        covariance = inverse * sigma[information.i] * sigma[information.j]
+        traces = information.trace_slopes(weights, covariance)
+
+        def along(nudged: Weights) -> np.ndarray:
+            return traces.row * nudged.row.imag / COMPLEX_STEP
+
+        by_row = along(self._weights(mean * (1 + COMPLEX_STEP * 1j), whole))
+        by_pattern = np.bincount(self.part.histories.pattern, by_row, len(self.part.patterns))
+        [slopes] = self.part.patterns.matrix.pull_back(by_pattern[None], layout.size)
+        for parameter in self.likelihood.free_parameters:
+            column = layout.columns[parameter.name].start
+            nudged = whole.astype(complex)
+            nudged[column] += COMPLEX_STEP * 1j
+            found = self._weights(mean, nudged)
+            slopes[column] = (
+                along(found).sum() + traces.variance * found.variance.imag / COMPLEX_STEP
+            )
+        direct = 2 * inverse * information.values(weights) * sigma[information.j]
+        out = self._through_effects(slopes, sigma, z)
+        out += np.bincount(self.sigma_columns[information.i], direct, layout.size)
+        return sigma * slopes[self.columns], out
+
+    @np.errstate(all="ignore")
+    def integral(self, structure: np.ndarray) -> Integral | None:
+        """None where the likelihood cannot be computed."""
+        try:
+            state = self._mode(structure)
+            precision = self._precision(structure, state.z)
+        except np.linalg.LinAlgError:
+            return None
+        if not np.isfinite(state.value + precision.log_det):
+            return None
+        by_z, by_structure = self._log_det_slopes(structure, state.z, precision)
+        # The mode's last, tiny step rides along with `a`.
+        shift, change = self._solve(structure, state, state.by_z - by_z / 2, precision, _FINE)
+        loglik = state.value - precision.log_det / 2 + shift @ state.by_z
+        gradient = state.by_structure - by_structure / 2 + change
+        self._latest = Integral(loglik, gradient, state.z + shift, precision)
+        self._latest_mode = state.z
+        return self._latest
+
+    def loglik_and_gradient(self, structures: np.ndarray) -> Evaluation:
+        value, gradient = np.full(len(structures), -np.inf), np.zeros_like(structures)
+        for place, structure in enumerate(structures):
+            if found := self.integral(structure):
+                value[place], gradient[place] = found.loglik, found.gradient
+        return Evaluation(value, gradient)
+
+    def slopes_at(self, structure: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For rows of z: f's slopes in z, and the log-likelihood's in the structure."""
+        wholes = self.with_effects(np.tile(structure, (len(z), 1)), z)
+        slopes = self.likelihood.loglik_and_gradient(wholes).gradient
+        return structure[self.sigma_columns] * slopes[:, self.columns] - z, slopes
+
+    def newton_step(
+        self, structure: np.ndarray, z: np.ndarray, by_z: np.ndarray, guide: ArrowMatrix
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The move from z that cancels the slopes `by_z`, and its change to the structure's."""
+        return self._solve(structure, self._at(structure, z), by_z, guide, _FINE)

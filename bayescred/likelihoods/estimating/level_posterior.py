@@ -1,0 +1,107 @@
+"""The levels' posterior given the parameters, as a normal law that is matched to it.
+
+Laplace's approximation uses the expected information, whose slope is not the log-likelihood's third
+derivative. Beside a risk effect, that puts thin levels and the base rate a percent or two too low.
+So f is measured around the mode, and the normal law is found under which f has a mean slope of zero
+and a mean curvature equal to the law's own. The posterior has both properties (Opper and
+Archambeau, 2009). The mean of f's slopes in the parameters is then the likelihood's gradient, by
+Fisher's identity.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from bayescred.likelihoods.estimating.laplace import Integral, Laplace
+
+_PROBES = 16  # directions in which f is measured; each costs two gradients a round
+_ROUNDS = 2  # the first finds the variances, on which the second's mean depends
+_REACH = np.sqrt(3)  # in standard deviations, by the three-point Gauss-Hermite rule
+_CURVATURE_RANGE = (0.25, 4.0)  # of f over P, so that one odd probe cannot throw a level far
+_SMALLEST_SIGMA = 1e-4  # below this, a sigma's slope would be rounding error over the sigma
+_VARIANCE_DRAWS = 200  # they measure only the small change that `stretch` makes
+
+
+class LevelPosterior:
+    """z is `mean` plus `precision.coloured(stretch * standard normals)`."""
+
+    def __init__(self, laplace: Laplace, structure: np.ndarray, integral: Integral) -> None:
+        self._laplace, self._integral, self.precision = laplace, integral, integral.precision
+        self.sigma = structure[laplace.sigma_columns]
+        self.mean, self.stretch = integral.mean, np.ones(len(self.sigma))
+        self._slopes: np.ndarray | None = None  # their mean, in the structure
+        signs = self._signs()
+        for _ in range(_ROUNDS):
+            self._match(structure, signs)
+
+    def _signs(self) -> np.ndarray:
+        """Probes by levels. Orthogonal patterns cancel what one level does to another's slope.
+        Levels of different groups act on each other most, so they never share a pattern."""
+        rank = self._laplace.rank
+        in_order = self._laplace.sigma_columns[np.argsort(rank)]
+        group, names = pd.factorize(in_order)
+        patterns_each = max(_PROBES // len(names), 1)
+        pattern = (group * patterns_each + np.arange(len(rank)) % patterns_each) % _PROBES
+        flips = np.random.default_rng(1).choice([-1.0, 1.0], len(rank))
+        return (linalg.hadamard(_PROBES)[:, pattern] * flips)[:, rank]
+
+    @np.errstate(all="ignore")
+    def _match(self, structure: np.ndarray, signs: np.ndarray) -> None:
+        moves = _REACH * self.precision.coloured(signs * self.stretch)
+        points = self.mean + np.vstack([0 * self.mean, moves, -moves])
+        by_z, slopes = self._laplace.slopes_at(structure, points)
+        if not np.isfinite(slopes).all():
+            return
+        ahead, behind = np.split(by_z[1:], 2)
+        falls = self.precision.whitened_slopes(behind - ahead) / (2 * _REACH * self.stretch)
+        self.stretch = np.clip((signs * falls).mean(axis=0), *_CURVATURE_RANGE) ** -0.5
+        weights = np.append(2 / 3, np.full(2 * _PROBES, 1 / (6 * _PROBES)))
+        step, change = self._laplace.newton_step(
+            structure, self.mean, weights @ by_z, self.precision
+        )
+        self.mean, self._slopes = self.mean + step, weights @ slopes + change
+
+    def _departures(self, count: int) -> np.ndarray:
+        """Draws of z less its mean, with the sampling error taken out of each level's variance."""
+        # Every level gets the same sizes in another order, so that equal levels pay alike.
+        sizes = special.ndtri(0.5 + (np.arange(count) + 0.5) / (2 * count))
+        each = np.tile(sizes * (-1) ** np.arange(count), (len(self.mean), 1))
+        normals = np.random.default_rng(0).permuted(each, axis=1)[self._laplace.rank].T
+        every, precision = np.arange(len(self.mean)), self.precision
+        sampled = (precision.coloured(normals) ** 2).mean(axis=0)
+        exact = precision.inverse_at(every, every)
+        return precision.coloured(normals * self.stretch) * np.sqrt(exact / sampled)
+
+    def draws(self, count: int) -> np.ndarray:
+        """Of the log effects."""
+        half = self._departures(count // 2)
+        return self.sigma * (self.mean + np.vstack([half, -half])) - self.sigma**2 / 2
+
+    def gradient(self) -> np.ndarray:
+        """Of the log-likelihood in the structure, with the levels integrated out."""
+        if self._slopes is None:
+            return self._integral.gradient
+        out, columns = self._slopes.copy(), self._laplace.sigma_columns
+        out[self._laplace.columns] = 0
+        out[columns] = np.bincount(columns, self._by_sigma)[columns]
+        return out
+
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        return (self._departures(_VARIANCE_DRAWS) ** 2).mean(axis=0)
+
+    @cached_property
+    def _by_sigma(self) -> np.ndarray:
+        """Each level's part in its sigma's slope: the mean slope of its normal density."""
+        excess = self.mean**2 + self._variances - 1
+        slopes = excess / np.maximum(self.sigma, _SMALLEST_SIGMA) - self.mean
+        return np.where(self.sigma < _SMALLEST_SIGMA, 0, slopes)
+
+    def scoring_step(self, sigma_column: int) -> float:
+        """Fisher's scoring step in that sigma's square, with its levels taken as independent."""
+        own = self._laplace.sigma_columns == sigma_column
+        information = ((1 - self._variances[own]) ** 2).sum()
+        slope = self._by_sigma[own] @ self.sigma[own] ** 3
+        return float(slope / information) if information > 0 else 0.0

@@ -1,0 +1,1 @@
+"""Poisson counts with a risk effect that drifts from period to period."""

@@ -1,0 +1,201 @@
+"""Premiums for a log-link family: exact conditional moments, averaged over parameter draws."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayescred.data.grouping import distinct, starts
+from bayescred.data.rows import Quote, Rows
+from bayescred.likelihoods.base import FEW_DRAWS, Prices
+from bayescred.likelihoods.families.family import Entries, Family
+from bayescred.likelihoods.families.parts import Part
+from bayescred.likelihoods.parameters import Draws
+from bayescred.likelihoods.pricing.few_points import POINTS, Spread
+from bayescred.likelihoods.pricing.price_block import RATE_CELLS, Averaging, PriceBlock
+from bayescred.likelihoods.terms.predictor import Patterns, Predictor
+from bayescred.numerics.infinite import times
+from bayescred.numerics.running.progress import watched
+from bayescred.numerics.running.threads import slices, spread
+
+NO_INTERVAL = 0.0  # as `prob`, it skips the quantiles, which are most of the cost
+_HISTORY_CELLS = 4_000_000  # draws times rows of history at once
+_AFFORDABLE_DRAWS = 1024  # empirical Bayes has no more
+_PIECE_ROWS = 200_000  # of history; a larger book is priced a piece at a time, to spare memory
+_SMALL_BLOCK, _LARGE_BLOCK = 256, 4096  # histories; large where each block has a fixed cost
+_NORMAL_LOG_RATE = 0.2  # with a smaller s.d., skewness moves the mean rate by under 0.05%
+# With a larger s.d. than the second, even a stratified subset of the draws errs by nearly 0.1%.
+_THIN_LOG_RATE, _THINNEST_LOG_RATE = 0.25, 0.6
+
+
+def mean_rates(
+    structures: np.ndarray, patterns: Patterns, normal: Spread | None = None
+) -> np.ndarray:
+    """Each pattern's rate per unit of offset, averaged over every draw. Given the posterior's
+    `normal` form, a well-known rate takes the log-normal mean instead."""
+    out, todo = np.empty(len(patterns)), np.arange(len(patterns))
+
+    def from_moments(own: slice) -> np.ndarray:
+        assert normal is not None
+        mean, moves = normal.log_rates(patterns.take(todo[own]))
+        variance = (moves**2).sum(axis=0)
+        return np.where(variance < _NORMAL_LOG_RATE**2, np.exp(mean + variance / 2), np.nan)
+
+    def from_draws(own: slice) -> np.ndarray:
+        log_rate = patterns.take(todo[own]).log_rates(structures)
+        return np.exp(log_rate, out=log_rate).mean(axis=0)
+
+    if normal and normal.exact:
+        out = np.concatenate(spread(from_moments, slices(len(out), RATE_CELLS // len(normal.root))))
+        todo = np.flatnonzero(np.isnan(out))
+    if len(todo):
+        out[todo] = np.concatenate(
+            spread(from_draws, slices(len(todo), RATE_CELLS // len(structures)))
+        )
+    return out
+
+
+def price(
+    predictor: Predictor, family: Family, over: Averaging, quote: Quote, prob: float
+) -> Prices:
+    load = np.bincount(quote.past.risk, minlength=quote.new.risks)
+    if load.sum() <= 2 * _PIECE_ROWS:
+        return _price(predictor, family, over, quote, prob)
+    piece = (np.cumsum(load) // _PIECE_ROWS)[quote.new.risk]
+    pieces = [np.flatnonzero(piece == own) for own in np.unique(piece)]
+    each = (_price(predictor, family, over, quote.take(rows), prob) for rows in pieces)
+    prices = Prices.joined(list(watched(each, len(pieces), "Pricing the book")))
+    in_order = (np.diff(piece) >= 0).all()
+    return prices if in_order else _at(prices, np.argsort(np.concatenate(pieces)))
+
+
+def _at(prices: Prices, index: np.ndarray) -> Prices:
+    return Prices(*(values[index] for values in vars(prices).values()))
+
+
+def _price(
+    predictor: Predictor, family: Family, over: Averaging, quote: Quote, prob: float
+) -> Prices:
+    new, probs = quote.new, ((1 - prob) / 2, (1 + prob) / 2)
+    patterns, pattern = predictor.encode(new, priced=True)
+    relative = _relative_prices(predictor, family, over, quote, probs)
+
+    def try_again(rows: np.ndarray, draws: Averaging) -> None:
+        again = _relative_prices(predictor, family, draws, quote.take(rows), probs)
+        for name, values in vars(again).items():
+            vars(relative)[name][rows] = values
+
+    if over.normal:
+        left = np.flatnonzero(np.isnan(relative.manual))
+        for rows, draws in _second_tries(predictor, over, patterns, pattern, left):
+            try_again(rows, draws)
+    if over.stratified and prob and len(over.interval) < len(over.every_draw) <= _AFFORDABLE_DRAWS:
+        # A new level's effect is paired with the draws at random, which a subset does roughly.
+        of_groups = [own is not predictor.periods for own in predictor.levels]
+        relative.manual[patterns.novelty[of_groups].any(axis=0)[pattern]] = np.nan
+    if len(left := np.flatnonzero(np.isnan(relative.manual))):
+        every = over.every_draw
+        try_again(left, Averaging(every, every, every, pooled=True))
+    rate = mean_rates(over.every_draw.structures, patterns, over.normal)
+    manual = rate[pattern] * family.offset(new)
+    premium = manual * relative.premium
+    noise = times(manual ** family.noise_power(over.moments), relative.process_var)
+    return Prices(
+        manual=manual,
+        credibility=relative.credibility,
+        premium=premium,
+        premium_sd=times(manual, relative.premium_sd),
+        lower=manual * relative.lower,
+        upper=manual * relative.upper,
+        process_var=family.process_variance(premium, noise, new),
+    )
+
+
+def _second_tries(
+    predictor: Predictor, over: Averaging, patterns: Patterns, pattern: np.ndarray, left: np.ndarray
+) -> list[tuple[np.ndarray, Averaging]]:
+    """The rows that a few points could not carry, and the draws for them. A thin rating level has
+    few rows, so they can afford every draw. A group's thin levels may hold the whole book, so only
+    the thinnest get them."""
+    thin = np.zeros(len(left), bool)
+    if len(left) and over.normal:
+        used, place = np.unique(pattern[left], return_inverse=True)
+        limit = _THINNEST_LOG_RATE if predictor.levels else _THIN_LOG_RATE
+        normal, blocks = over.normal, slices(len(used), RATE_CELLS // len(over.normal.root))
+        moves = (normal.log_rates(patterns.take(used[own]))[1] for own in blocks)
+        thin = np.concatenate([np.linalg.norm(own, axis=0) > limit for own in moves])[place]
+    every = over.every_draw
+    tries = [
+        (left[~thin], replace(over, normal=None)),
+        (left[thin], Averaging(every, every, every, pooled=over.pooled)),
+    ]
+    return [(rows, draws) for rows, draws in tries if len(rows)]
+
+
+def _relative_prices(
+    predictor: Predictor, family: Family, over: Averaging, quote: Quote, probs: tuple[float, float]
+) -> Prices:
+    new = quote.new
+    patterns, pattern = predictor.encode(new, priced=True)
+    past, of_risk = Part.of(quote.past if family.has_effect else _no_rows(quote), predictor, family)
+    step = new.step * family.dated
+    # Rows with the same past and the same pattern are priced once.
+    entry, example = distinct([of_risk[new.risk], pattern, step], len(new))
+    history = of_risk[new.risk[example]]
+    users = starts(history, len(past))
+
+    def block(task: tuple[int, int, np.ndarray]) -> Prices:
+        first, stop, own = task
+        rows = example[own]
+        entries = Entries(history[own] - first, own, step[rows])
+        found = PriceBlock(
+            family, past.piece(first, stop), entries, patterns.take(pattern[rows]), probs
+        )
+        return found.from_points(over) if over.normal else found.from_draws(over)
+
+    draws = POINTS if over.normal else len(over.interval)
+    size = _LARGE_BLOCK if draws <= POINTS or family.overhead(past.histories) else _SMALL_BLOCK
+    widest = max(draws, len(over.normal.root)) if over.normal else draws
+    tasks = []
+    for first, stop in past.histories.bounds(size, rows=_HISTORY_CELLS // widest):
+        for piece in slices(
+            users[stop] - users[first], _LARGE_BLOCK * FEW_DRAWS // max(draws, FEW_DRAWS)
+        ):
+            own = users[first] + np.arange(piece.start, piece.stop)
+            tasks.append((history[own[0]], history[own[-1]] + 1, own))
+    relative = Prices.joined(spread(block, tasks, "Pricing"))
+    return _at(relative, entry)
+
+
+def _no_rows(quote: Quote) -> Rows:
+    return quote.past.take(slice(0)).compact()
+
+
+def draw_effects(
+    predictor: Predictor,
+    family: Family,
+    draws: Draws,
+    quote: Quote,
+    rng: np.random.Generator | None = None,
+) -> np.ndarray:
+    """The effect of each new row's risk, given its past: draws by rows. With no `rng`, its mean."""
+    new = quote.new
+    if not family.varies(draws):
+        return np.ones((len(draws), len(new)))
+    past, of_risk = Part.of(quote.past, predictor, family)
+    step = new.step * family.dated
+    entry, example = distinct([of_risk[new.risk], new.risk, step], len(new))
+    entries = Entries(of_risk[new.risk[example]], new.risk[example], step[example])
+    out = np.empty((len(draws), len(example)))
+
+    def batch(task: tuple[slice, np.random.Generator | None]) -> None:
+        own, stream = task
+        rate = past.rates(draws.structures[own])
+        if stream is None:
+            out[own] = family.effect_moments(past.histories, rate, draws[own], entries).mean.T
+        else:
+            out[own] = family.draw_effects(past.histories, rate, draws[own], entries, stream).T
+
+    batches = slices(len(draws), FEW_DRAWS // 2)
+    streams = rng.spawn(len(batches)) if rng else [None] * len(batches)
+    spread(batch, list(zip(batches, streams)))
+    return out[:, entry]

@@ -1,0 +1,1 @@
+"""Matrices with a structure that makes them cheap."""

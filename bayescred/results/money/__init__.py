@@ -1,0 +1,1 @@
+"""Premiums in money: severities, large losses and a book's total."""

@@ -1,0 +1,43 @@
+"""Interval ends under posteriors with several modes, where Newton's steps alone can cycle."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support.books import ignoring, panel, with_structures
+
+import bayescred as bc
+from bayescred.numerics.mixtures import normal_mixture_quantile
+
+DRAWS, ROWS = 8, 20_000
+DATA = panel(30, 3).assign(y=np.resize([0, 1, 0, 2, 0, 0, 1], 90))
+NEW = pd.DataFrame({"risk": -1, "x": np.linspace(-2, 2, ROWS), "w": 1.0})
+
+
+def test_normal_mixtures():
+    rng = np.random.default_rng(0)
+    mean, sd = 8 * rng.normal(size=(50_000, DRAWS)), rng.lognormal(size=(50_000, DRAWS))
+    found = normal_mixture_quantile(mean, sd, 0.25)[:, None]
+    np.testing.assert_allclose(stats.norm.cdf(found, mean, sd).mean(axis=1), 0.25, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", [3, 8])  # Newton cycles on 3 for Tweedie, and on 8 for NB
+@pytest.mark.parametrize(
+    "factory, roles, others",
+    [
+        (bc.nb_shared, {}, {"overdispersion": 0.3}),
+        (bc.tweedie_shared, {"weight": "w"}, {"relative_dispersion": 1, "power": 1.5}),
+    ],
+)
+def test_a_new_risk_has_the_quartiles_of_a_log_normal_mixture(factory, roles, others, seed):
+    model = factory(bc.Portfolio(DATA, "y ~ x", risk="risk", **roles))
+    rng = np.random.default_rng(seed)
+    beta, sigma = rng.normal(size=(DRAWS, 2)), rng.lognormal(-2, 0.7, DRAWS)
+    drawn = {"beta": beta, "shared_var": np.expm1(sigma**2)}
+    result = with_structures(model, *model.likelihood.layout.join(DRAWS, **drawn, **others))
+    with ignoring(bc.BayescredWarning):
+        table = result.premiums(NEW, prob=0.5)
+    medians = np.exp(beta[:, 0] + np.outer(NEW.x, beta[:, 1]) - sigma**2 / 2)
+    for end, prob in (("lower", 0.25), ("upper", 0.75)):
+        below = stats.lognorm.cdf(table[[end]], sigma, scale=medians).mean(axis=1)
+        np.testing.assert_allclose(below, prob, atol=1e-4)

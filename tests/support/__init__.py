@@ -1,0 +1,1 @@
+"""Books and checks that several test files use."""
