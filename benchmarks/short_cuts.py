@@ -8,6 +8,7 @@ import pymc as pm
 
 import bayescred as bc
 from bayescred.likelihoods.pricing import premiums
+from bayescred.likelihoods.pricing.averaging import Averaging, Choice
 from bayescred.results.core import fitted_of
 from benchmarks import common, group_jobs
 from benchmarks.real_files import BELGIAN, read
@@ -87,7 +88,7 @@ def _against_every_draw(model: pm.Model) -> dict[str, str]:
     picked = np.r_[np.linspace(0, len(table) - 1, PRICED).astype(int), ranked[:10], ranked[-10:]]
     rater, quote = fitted.rater, fitted.quote(rows, None).take(np.unique(picked))
     every = rater.read(fitted.structures)
-    over = premiums.Averaging(every, every, every)
+    over = Choice(Averaging(every, every, every))
     exact = premiums.price(rater.predictor, rater.family, over, quote, 0.9)
 
     def error(column: str) -> float:

@@ -19,10 +19,12 @@ from bayescred.data.rows import Quote, Rows
 from bayescred.likelihoods.estimating.scatter import Scatter
 from bayescred.likelihoods.findings import Finding
 from bayescred.likelihoods.parameters import Draws, Layout
+from bayescred.likelihoods.pricing.policy import PricingPolicy
 from bayescred.numerics.running.cluster import Client
 from bayescred.numerics.sampling import representative
 
 FEW_DRAWS = 256  # stand in for the whole posterior where each draw is dear
+_EVERY_DRAW_WORK = 1e7  # rows times draws; past it, premiums average over a few draws
 
 
 @dataclass(frozen=True)
@@ -65,9 +67,17 @@ class Rater(ABC):
     def read(self, structures: np.ndarray) -> Draws:
         return self.layout.read(structures)
 
-    def __reduce__(self) -> tuple[Callable[[Experience], "Rater"], tuple[Experience]]:
+    @cached_property
+    def policy(self) -> PricingPolicy:
+        """How premiums are averaged over draws. Opening a file assigns the one that was saved."""
+        return PricingPolicy.within(_EVERY_DRAW_WORK, len(self.experience.rows), FEW_DRAWS)
+
+    def __reduce__(
+        self,
+    ) -> tuple[Callable[[Experience], "Rater"], tuple[Experience], dict[str, PricingPolicy]]:
         """Pickled as it is saved, which leaves its caches behind."""
-        return partial(type(self), **self.options), (self.experience,)
+        decided = {"policy": self.policy} if "policy" in vars(self) else {}
+        return partial(type(self), **self.options), (self.experience,), decided
 
     @property
     def tables(self) -> tuple[type["Tables"], ...]:

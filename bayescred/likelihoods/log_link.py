@@ -20,20 +20,16 @@ from bayescred.likelihoods.families.histories import PART_SIZE
 from bayescred.likelihoods.families.parts import FactorisedGlm, Part, PartLikelihood
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.parameters import BETA, Layout
-from bayescred.likelihoods.pricing import premiums
-from bayescred.likelihoods.pricing.few_points import WIDEST_PROB, Spread
-from bayescred.likelihoods.pricing.price_block import USUAL_PROB
+from bayescred.likelihoods.pricing import averaging, premiums
+from bayescred.likelihoods.pricing.policy import PricingPolicy
 from bayescred.likelihoods.terms.level_tables import CalendarTables, GroupTables
 from bayescred.likelihoods.terms.predictor import Predictor
 from bayescred.numerics.running.cluster import Client, ClusterSum
 from bayescred.numerics.running.threads import slices, spread
-from bayescred.numerics.sampling import representative
 
 # Work is counted in rows times draws.
 _THREAD_WORTHY = 30_000  # below this, starting threads costs more than it saves
 _TASK_WORK = 8e5  # a few tens of milliseconds, so that an interrupt is prompt
-_EVERY_DRAW_WORK = 2.5e7  # about a second; past it, premiums average over a few draws
-_GROUPED_DRAWS = 2 * FEW_DRAWS  # thin levels need these, for interval ends within 0.5%
 _POINTWISE_CELLS = 8_000_000
 _DENSITY_BLOCK = 8192  # new rows at a time
 _PART_ROWS = 16_384  # short histories go in larger parts, to spread each part's fixed cost
@@ -219,54 +215,28 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
         return estimation.estimate(self)
 
     def few(self, structures: np.ndarray, count: int = FEW_DRAWS) -> np.ndarray:
-        if len(structures) <= count:
-            return structures
-        matched = np.ones(self.layout.size, bool)
-        if len(self.predictor.effect_columns) > count:  # so few draws cannot match them all
-            matched[self.predictor.effect_columns] = False
-        return structures[representative(structures[:, matched], count)]
+        return averaging.subset(self.predictor, structures, count)
 
     def at_unit_rate(self, structures: np.ndarray) -> np.ndarray:
         out = super().at_unit_rate(structures)
         out[:, self.predictor.effect_columns] = 0
         return out
 
+    @cached_property
+    def policy(self) -> PricingPolicy:
+        policy = averaging.policy_for(self.work, grouped=bool(self.experience.groups))
+        return replace(policy, plain_subset=self.experience.book.legacy)
+
     def for_quantiles(self, prob: float) -> Self:
         return self._variant(_traced_for=prob)
 
     def price(self, structures: np.ndarray, quote: Quote, prob: float) -> Prices:
         self._warn_of_unused_history(quote)
-        usual, careful_as = self._averaging(structures), self._traced_for or prob
-        if self._traced_for:
-            usual = replace(usual, moments=usual.interval, exacting=False)
-        batches = round((1 - USUAL_PROB) / (1 - careful_as))  # to keep as many draws in each tail
-        if batches < 2 or not usual.stratified:
-            return premiums.price(self.predictor, self.family, usual, quote, prob)
-        more = self.few(structures, batches * len(usual.interval))
-        if usual.moments is not usual.every_draw:
-            more = _matched(more, structures, self.predictor)
-        careful = replace(usual, interval=self.read(more), prob=careful_as, pooled=True)
-        if careful_as > WIDEST_PROB:
-            careful = replace(careful, normal=None)
-        wide = premiums.price(self.predictor, self.family, careful, quote, prob)
-        if usual.moments is usual.every_draw or self._traced_for:
-            return wide
-        prices = premiums.price(self.predictor, self.family, usual, quote, premiums.NO_INTERVAL)
-        return replace(prices, lower=wide.lower, upper=wide.upper)
-
-    def _averaging(self, structures: np.ndarray) -> premiums.Averaging:
-        """The choice of draws depends on the book alone, so a risk's premium does not depend on
-        what is priced with it."""
-        count = _GROUPED_DRAWS if self.experience.groups else FEW_DRAWS
-        every_draw, few = self.read(structures), self.read(self.few(structures, count))
-        is_large = len(few) < len(structures) and self.work * len(structures) > _EVERY_DRAW_WORK
-        if self.experience.book.legacy:  # it keeps the premiums that it was saved with
-            return premiums.Averaging(every_draw, few if is_large else every_draw, few)
-        if not is_large:
-            return premiums.Averaging(every_draw, every_draw, few, stratified=True)
-        few = self.read(_matched(few.structures, structures, self.predictor))
-        normal = Spread.of(self.family, every_draw, few)
-        return premiums.Averaging(every_draw, few, few, normal, stratified=True)
+        draws, traced = self.read(structures), self._traced_for
+        choice = averaging.choose(
+            self.policy, self.predictor, self.family, draws, traced or prob, ends_only=bool(traced)
+        )
+        return premiums.price(self.predictor, self.family, choice, quote, prob)
 
     def _warn_of_unused_history(self, quote: Quote) -> None:
         groups = self.experience.groups
@@ -336,13 +306,3 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
             ratio = by_risk(recoded(both, own[block])) - by_risk(recoded(past, own[block]))
             out[block] = special.logsumexp(ratio, axis=0) - np.log(len(few))
         return out
-
-
-def _matched(few: np.ndarray, every: np.ndarray, predictor: Predictor) -> np.ndarray:
-    """The few draws, moved so that each term of the log rate has the mean and s.d. of them all."""
-    out = few.copy()
-    for columns in (slice(predictor.terms), *(own.columns for own in predictor.levels)):
-        some, whole = few[:, columns], every[:, columns]
-        stretch = whole.std(axis=0) / np.maximum(some.std(axis=0), 1e-300)
-        out[:, columns] = whole.mean(axis=0) + (some - some.mean(axis=0)) * stretch
-    return out

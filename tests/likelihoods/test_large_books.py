@@ -1,7 +1,9 @@
 """The short cuts for large books give the answers of the long way round."""
 
 import io
+import pickle
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 from support.books import COUNTS, count_book, count_data, fit
+from support.kinds import result_of
 
 import bayescred as bc
 from bayescred.bayes.density.stand_in import LARGEST_ERROR
@@ -18,6 +21,7 @@ from bayescred.likelihoods.families.counts.interpolated import InterpolatedPoiss
 from bayescred.likelihoods.families.family import Entries
 from bayescred.likelihoods.families.parts import Part
 from bayescred.likelihoods.pricing import premiums
+from bayescred.likelihoods.pricing.averaging import Averaging, Choice
 from bayescred.numerics.polynomial import Polynomial
 from bayescred.numerics.running import progress
 from bayescred.numerics.sampling import stratified
@@ -158,7 +162,7 @@ def test_a_few_points_price_as_every_draw_does(build):
     picked = np.r_[0:RISKS:30, np.argsort(table.relativity.to_numpy())[[0, 1, -2, -1]]]
     rater, quote = fitted.rater, fitted.quote(renewals.iloc[picked], None)
     every = rater.read(fitted.structures)
-    over = premiums.Averaging(every, every, every)
+    over = Choice(Averaging(every, every, every))
     exact = premiums.price(rater.predictor, rater.family, over, quote, 0.9)
     for column, tolerance in {"premium": 1e-3, "lower": 5e-3, "upper": 5e-3}.items():
         np.testing.assert_allclose(table[column].iloc[picked], getattr(exact, column), tolerance)
@@ -253,3 +257,12 @@ def test_a_fit_builds_the_books_rows_only_when_they_are_wanted():
     result = fit(bc.poisson_shared(count_book()))
     assert "observed_data" not in result._idata.children
     assert "observed_data" in result.idata.children
+
+
+def test_an_assigned_pricing_policy_decides_the_draws_and_survives_pickling():
+    fitted = fitted_of(result_of("bayes_nb"))
+    quote, rater = fitted.quote(None, None), pickle.loads(pickle.dumps(fitted.rater))
+    exact = rater.price(fitted.structures, quote, 0.9).premium
+    rater.policy = replace(rater.policy, most_draws=8, subset=8, plain_subset=True)
+    rough = pickle.loads(pickle.dumps(rater)).price(fitted.structures, quote, 0.9).premium
+    assert 1e-6 < np.abs(rough / exact - 1).max() < 0.2

@@ -10,8 +10,9 @@ from bayescred.likelihoods.base import FEW_DRAWS, Prices
 from bayescred.likelihoods.families.family import Entries, Family
 from bayescred.likelihoods.families.parts import Part
 from bayescred.likelihoods.parameters import Draws
+from bayescred.likelihoods.pricing.averaging import RATE_CELLS, Averaging, Choice, second_tries
 from bayescred.likelihoods.pricing.few_points import POINTS, Spread
-from bayescred.likelihoods.pricing.price_block import RATE_CELLS, Averaging, PriceBlock
+from bayescred.likelihoods.pricing.price_block import PriceBlock
 from bayescred.likelihoods.terms.predictor import Patterns, Predictor
 from bayescred.numerics.infinite import times
 from bayescred.numerics.running.progress import watched
@@ -23,8 +24,6 @@ _AFFORDABLE_DRAWS = 1024  # empirical Bayes has no more
 _PIECE_ROWS = 200_000  # of history; a larger book is priced a piece at a time, to spare memory
 _SMALL_BLOCK, _LARGE_BLOCK = 256, 4096  # histories; large where each block has a fixed cost
 _NORMAL_LOG_RATE = 0.2  # with a smaller s.d., skewness moves the mean rate by under 0.05%
-# With a larger s.d. than the second, even a stratified subset of the draws errs by nearly 0.1%.
-_THIN_LOG_RATE, _THINNEST_LOG_RATE = 0.25, 0.6
 
 
 def mean_rates(
@@ -55,6 +54,16 @@ def mean_rates(
 
 
 def price(
+    predictor: Predictor, family: Family, choice: Choice, quote: Quote, prob: float
+) -> Prices:
+    if choice.wide is None:
+        return _in_pieces(predictor, family, choice.usual, quote, prob)
+    wide = _in_pieces(predictor, family, choice.wide, quote, prob)
+    prices = _in_pieces(predictor, family, choice.usual, quote, NO_INTERVAL)
+    return replace(prices, lower=wide.lower, upper=wide.upper)
+
+
+def _in_pieces(
     predictor: Predictor, family: Family, over: Averaging, quote: Quote, prob: float
 ) -> Prices:
     load = np.bincount(quote.past.risk, minlength=quote.new.risks)
@@ -86,7 +95,7 @@ def _price(
 
     if over.normal:
         left = np.flatnonzero(np.isnan(relative.manual))
-        for rows, draws in _second_tries(predictor, over, patterns, pattern, left):
+        for rows, draws in second_tries(predictor, over, patterns, pattern, left):
             try_again(rows, draws)
     if over.stratified and prob and len(over.interval) < len(over.every_draw) <= _AFFORDABLE_DRAWS:
         # A new level's effect is paired with the draws at random, which a subset does roughly.
@@ -108,27 +117,6 @@ def _price(
         upper=manual * relative.upper,
         process_var=family.process_variance(premium, noise, new),
     )
-
-
-def _second_tries(
-    predictor: Predictor, over: Averaging, patterns: Patterns, pattern: np.ndarray, left: np.ndarray
-) -> list[tuple[np.ndarray, Averaging]]:
-    """The rows that a few points could not carry, and the draws for them. A thin rating level has
-    few rows, so they can afford every draw. A group's thin levels may hold the whole book, so only
-    the thinnest get them."""
-    thin = np.zeros(len(left), bool)
-    if len(left) and over.normal:
-        used, place = np.unique(pattern[left], return_inverse=True)
-        limit = _THINNEST_LOG_RATE if predictor.levels else _THIN_LOG_RATE
-        normal, blocks = over.normal, slices(len(used), RATE_CELLS // len(over.normal.root))
-        moves = (normal.log_rates(patterns.take(used[own]))[1] for own in blocks)
-        thin = np.concatenate([np.linalg.norm(own, axis=0) > limit for own in moves])[place]
-    every = over.every_draw
-    tries = [
-        (left[~thin], replace(over, normal=None)),
-        (left[thin], Averaging(every, every, every, pooled=over.pooled)),
-    ]
-    return [(rows, draws) for rows, draws in tries if len(rows)]
 
 
 def _relative_prices(

@@ -10,20 +10,18 @@ from bayescred.likelihoods.base import FEW_DRAWS, Prices
 from bayescred.likelihoods.families.family import EffectMoments, Entries, Family
 from bayescred.likelihoods.families.parts import Part
 from bayescred.likelihoods.parameters import Draws
+from bayescred.likelihoods.pricing.averaging import RATE_CELLS, Averaging
 from bayescred.likelihoods.pricing.few_points import (
     POINTS,
     WIDEST_ALONE,
     WIDEST_LOG_RATE,
     Points,
-    Spread,
 )
 from bayescred.likelihoods.terms.predictor import Patterns
 from bayescred.numerics.mixtures import gamma_mixture_quantile
 from bayescred.numerics.running.threads import slices
 from bayescred.numerics.sampling import stratified
 
-USUAL_PROB = 0.9  # premiums take the short cuts that suit this interval, whichever is asked for
-RATE_CELLS = 500_000  # draws times patterns at once: a few megabytes
 _MOST_BETWEEN = 0.5  # the variance that parameters may add to a true mean, over the effect's own
 _WELL_KNOWN_LOG_RATE = 0.05  # with a smaller s.d., a subset of the draws is good enough as it is
 _WELL_KNOWN_NOVELTY = 0.02  # the same where a new level or period adds its heavy-tailed spread
@@ -34,25 +32,6 @@ _POINTS_DOUBT, _FLEET_DOUBT, _SUBSET_DOUBT = 0.06, 0.03, 0.1
 _FLEET = 0.5
 _WIDEST_EFFECT = 4.0  # a relative variance; beyond it, only the far tail grows
 _ROUNDING = 1e-13  # a variance below this share of the second moment is rounding error
-
-
-@dataclass(frozen=True)
-class Averaging:
-    """The draws that premiums average over. `manual` is the mean over `every_draw`; the others
-    may be subsets, so they supply only ratios to it."""
-
-    every_draw: Draws
-    moments: Draws
-    interval: Draws
-    normal: Spread | None = None  # on a large book, a few points are tried first
-    stratified: bool = False  # whether the subset's uncertain rates are matched to every draw's
-    prob: float = USUAL_PROB  # of the interval that the short cuts must be able to carry
-    pooled: bool = False  # whether to correct the interval for being found in batches of draws
-    exacting: bool = True  # whether the large risks that a subset serves badly get every draw
-
-    def behind(self, draws: Draws) -> Draws | None:
-        """The draws whose rates those of `moments` or `interval` are to be matched to."""
-        return self.every_draw if self.stratified and len(draws) < len(self.every_draw) else None
 
 
 @dataclass

@@ -26,7 +26,6 @@ from bayescred.numerics.running.threads import slices, spread
 
 _BATCH_CELLS = 400_000  # draws times rows times q squared, at once
 _POINTWISE_CELLS, _PRICING_CELLS = 8_000_000, 2_000_000
-_EVERY_DRAW_WORK = 1e7  # rows times draws; past it, premiums average over a few draws
 _DENSITY_BLOCK = 8192  # new rows at a time
 
 
@@ -106,8 +105,8 @@ class RegressionLikelihood(RegressionBook, RatesCoefficients):
         return _RowMoments(*(np.hstack(column) for column in zip(*batches)))
 
     def price(self, structures: np.ndarray, quote: Quote, prob: float) -> Prices:
-        cheap = self.work * len(structures) < _EVERY_DRAW_WORK
-        few = structures if cheap else self.few(structures)
+        cheap = self.policy.affords(len(structures))
+        few = structures if cheap else self.few(structures, self.policy.subset)
         blocks = slices(len(quote.new), _PRICING_CELLS // len(few))
         parts = [quote]
         if len(blocks) > 1:
