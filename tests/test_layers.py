@@ -71,6 +71,13 @@ def test_the_shared_parts_of_the_likelihoods_know_no_family():
         assert {family(used) for used in imports(module)} <= {None, family(module)}, module
 
 
+def test_a_sampler_knows_nothing_of_models():
+    samplers = "bayescred.bayes.samplers"
+    for module in (name for name in MODULES if name.startswith(samplers)):
+        for used in imports(module):
+            assert used.startswith(samplers) or layer(used) == "numerics", module
+
+
 def test_no_folder_is_crowded():
     folders = Counter(path.parent for top in (PACKAGE, TESTS) for path in top.rglob("*.py"))
     assert {folder: count for folder, count in folders.items() if count > 18} == {}

@@ -9,12 +9,14 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from bayescred.bayes import choice
+from bayescred.bayes.choice import ESS_PER_CHAIN, MOST_R_HAT
 from bayescred.bayes.density.model_graph import ModelGraph
+from bayescred.bayes.density.start import make_start_valid
 from bayescred.bayes.result import BayesFit
-from bayescred.bayes.samplers import choice
-from bayescred.bayes.samplers.choice import ESS_PER_CHAIN, MOST_R_HAT
-from bayescred.bayes.samplers.run import Run, Settings
-from bayescred.bayes.samplers.start import make_start_valid
+from bayescred.bayes.routes import NUTS
+from bayescred.bayes.run import Run
+from bayescred.bayes.samplers.interface import Settings
 from bayescred.bayes.trace import run_of
 from bayescred.bayes.workflow.prior import prior_groups
 from bayescred.data import checks
@@ -116,17 +118,19 @@ def fit(
     rows = likelihood.experience.rows
     width = likelihood.layout.size + model.latent * int(rows.risk_copies.sum())
     checks.room(draws * chains, width, "Keeping the draws", "Use fewer draws, or latent=False.")
-    settings = Settings(draws, chains, tune, target_accept, progressbar, int(seed))
+    insist = sampler != "auto"
+    settings = Settings(draws, chains, tune, target_accept, progressbar, int(seed), insist)
     began = time.perf_counter()
     make_start_valid(graph, int(seed))
-    found, missed = choice.sample(
+    found, route, missed = choice.sample(
         model, sampler, settings, client, lambda run: _result(graph, run, facts)
     )
     facts = fitted_of(found).facts
     facts.seconds = time.perf_counter() - began
-    if found.sampler == "metropolis" and (idle := _given(tune=tune, target_accept=target_accept)):
-        facts.sampler_note = f"{facts.sampler_note} Metropolis does not use {idle}.".strip()
-    _warn_unless_converged(found, chains)
+    if not route.warms_up and (idle := _given(tune=tune, target_accept=target_accept)):
+        unused = f"{found.sampler.capitalize()} does not use {idle}."
+        facts.sampler_note = f"{facts.sampler_note} {unused}".strip()
+    _warn_unless_converged(found, chains, route.remedy)
     if missed:
         _doubt(found, f"The premiums may be wrong: {missed}. {_SECOND_MODE}")
     warn_if_unusable(fitted_of(found))
@@ -142,7 +146,7 @@ def _given(**options: float) -> str:
 def _from_trace(graph: ModelGraph, trace: xr.DataTree, facts: Facts) -> BayesFit:
     run, doubt = run_of(graph, trace)
     found = _result(graph, run, facts)
-    _warn_unless_converged(found, len(run.stats["lp"]))
+    _warn_unless_converged(found, len(run.report.stats["lp"]), NUTS.remedy)
     if doubt:
         _doubt(found, doubt)
     warn_if_unusable(fitted_of(found))
@@ -156,9 +160,9 @@ def _doubt(found: BayesFit, note: str) -> None:
 
 
 def _result(graph: ModelGraph, run: Run, facts: Facts) -> BayesFit:
-    shape = run.stats["lp"].shape
+    shape = run.report.stats["lp"].shape
     variables = graph.with_parameters(run.variables, run.structures)
-    idata = graph.labelled(variables, shape, "posterior", run.stats)
+    idata = graph.labelled(variables, shape, "posterior", run.report.stats)
     for name, group in graph.data_groups().items():
         idata[name] = group
     prior = partial(prior_groups, graph, idata["posterior"].to_dataset(), facts.seed)
@@ -167,14 +171,14 @@ def _result(graph: ModelGraph, run: Run, facts: Facts) -> BayesFit:
         chains=shape[0],
         sampler=run.sampler,
         sampler_note=run.note,
-        acceptance=run.acceptance,
-        thinning=run.thinning,
+        acceptance=run.report.acceptance,
+        thinning=run.report.thinning,
         stand_in_error=run.stand_in_error,
     )
     return BayesFit(graph.model.likelihood, run.structures, facts, idata, prior)
 
 
-def _warn_unless_converged(found: BayesFit, chains: int) -> None:
+def _warn_unless_converged(found: BayesFit, chains: int, remedy: str) -> None:
     state, faults = found.diagnostics, []
     if state["divergences"]:
         faults.append(
@@ -187,7 +191,6 @@ def _warn_unless_converged(found: BayesFit, chains: int) -> None:
             f"the effective sample size is {state['ess']:.0f}, below {ESS_PER_CHAIN * chains}"
         )
     if faults:
-        other = "try sampler='nuts'" if found.sampler == "metropolis" else "tighten the priors"
-        message = f"The premiums may be unreliable: {'; '.join(faults)}. Raise draws, or {other}."
+        message = f"The premiums may be unreliable: {'; '.join(faults)}. Raise draws, or {remedy}."
         fitted_of(found).facts.notes = [message]
         warn(message, ConvergenceWarning)

@@ -6,7 +6,8 @@ import pymc as pm
 import xarray as xr
 
 from bayescred.bayes.density.model_graph import ModelGraph, Values
-from bayescred.bayes.samplers.run import Run
+from bayescred.bayes.run import Run
+from bayescred.bayes.samplers.interface import Report
 from bayescred.bayes.workflow.book_groups import group_of
 from bayescred.data import checks
 
@@ -51,7 +52,7 @@ def run_of(graph: ModelGraph, trace: object) -> tuple[Run, str]:
     if "lp" not in stats:
         stats["lp"] = _log_density(graph, free, structures).reshape(shape)
     library = str(posterior.attrs.get("inference_library", "another sampler"))
-    return Run(SAMPLER, variables, structures, stats, note=f"a trace from {library}"), doubt
+    return Run(SAMPLER, variables, structures, Report(stats), note=f"a trace from {library}"), doubt
 
 
 def _flat(draws: xr.DataArray) -> np.ndarray:

@@ -9,9 +9,9 @@ from support.books import HACHEMEISTER, MOTOR, count_data, fit, ignoring
 
 import bayescred as bc
 from bayescred.bayes.density.target import Target
-from bayescred.bayes.samplers import choice
+from bayescred.bayes.samplers import metropolis
+from bayescred.bayes.samplers.interface import Settings
 from bayescred.bayes.samplers.modes import Modes
-from bayescred.bayes.samplers.run import Settings
 
 GRID = np.linspace(-0.6, 1.6, 40_001)
 
@@ -57,7 +57,7 @@ def test_rates_that_overflow_are_not_taken_for_a_mode():
 
 def test_a_mode_that_the_draws_missed_is_named(monkeypatch):
     monkeypatch.setattr(Modes, "far_components", lambda *_: [])
-    monkeypatch.setattr(choice, "_ATTEMPTS", 1)
+    monkeypatch.setattr(metropolis, "_ATTEMPTS", 1)
     with pytest.warns(bc.ConvergenceWarning, match=r"second mode, where beta\[g\[T.b\]\] is"):
         fit(flagged([108], pz.StudentT(3, 0, 0.0005)), sampler="metropolis")
 

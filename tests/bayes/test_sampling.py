@@ -9,7 +9,8 @@ from scipy import special, stats
 from support.books import COUNTS, assert_same_posterior, count_book, count_data, fit, ignoring
 
 import bayescred as bc
-from bayescred.bayes.samplers import choice, metropolis
+from bayescred.bayes import choice
+from bayescred.bayes.samplers import metropolis
 from bayescred.bayes.samplers.proposal import Profiles
 from bayescred.data.renewals import quote
 from bayescred.numerics.running.progress import progress

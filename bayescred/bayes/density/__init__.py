@@ -1,1 +1,1 @@
-"""A PyMC model's log posterior, evaluated for batches of points."""
+"""A PyMC model's log posterior, evaluated for batches of points, and the search for its modes."""

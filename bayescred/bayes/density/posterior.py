@@ -32,17 +32,6 @@ _SCALES, _WITHIN_SCALE = 10.0 ** np.arange(16), 2.0  # the fall in a log prior t
 _BATCH_CELLS = 500_000  # points times coordinates at once
 
 
-class Density(Protocol):
-    """What samplers ask of a posterior. Points are in rows."""
-
-    @property
-    def start(self) -> np.ndarray: ...
-
-    def logp(self, points: np.ndarray, /) -> np.ndarray: ...
-
-    def logp_and_gradient(self, points: np.ndarray, /) -> tuple[np.ndarray, np.ndarray]: ...
-
-
 class Evaluator(Protocol):
     """A likelihood, or something that stands in for it."""
 

@@ -8,12 +8,11 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from bayescred.bayes.density.posterior import Density, Evaluator, Posterior
-from bayescred.bayes.samplers.metropolis import PoorProposal, climb, find_mode
-from bayescred.bayes.samplers.modes import Modes, are_apart, log_mass
+from bayescred.bayes.density.posterior import Evaluator, Posterior
+from bayescred.bayes.density.survey import CHEAP_WORK, Survey, suspects
+from bayescred.bayes.samplers.interface import LogDensity, SamplerError, Settings
+from bayescred.bayes.samplers.modes import Modes, are_apart, climb, find_mode, log_mass
 from bayescred.bayes.samplers.proposal import Batched
-from bayescred.bayes.samplers.run import Settings
-from bayescred.bayes.samplers.survey import CHEAP_WORK, Survey, suspects
 from bayescred.bayes.whitening.white import White, whitened
 from bayescred.likelihoods.base import Evaluation, Likelihood
 from bayescred.likelihoods.log_link import LogLinkLikelihood
@@ -28,13 +27,6 @@ _LOUDNESS = 50.0
 _HELD = 1e-9  # a coordinate of this scale stays where it starts
 _NORMAL_DRAWS = 1500  # more than the parameters, so that their covariance is full
 _BATCH_CELLS = 500_000
-
-
-def levels_of(model: CredibilityModel) -> int:
-    likelihood = model.likelihood
-    return (
-        len(likelihood.predictor.effect_columns) if isinstance(likelihood, LogLinkLikelihood) else 0
-    )
 
 
 @dataclass(frozen=True)
@@ -62,18 +54,26 @@ class Target:
     def posterior(self) -> Posterior:
         return Posterior(self.model, self.likelihood)
 
+    @property
+    def log_link(self) -> LogLinkLikelihood | None:
+        """The likelihood, if it has a predictor."""
+        return self.likelihood if isinstance(self.likelihood, LogLinkLikelihood) else None
+
+    @property
+    def levels(self) -> int:
+        return len(self.log_link.predictor.effect_columns) if self.log_link else 0
+
     @cached_property
     def _sample(self) -> Likelihood:
-        whole = self.likelihood
-        return whole.thinned(_SAMPLE_ROWS) if isinstance(whole, LogLinkLikelihood) else whole
+        return self.log_link.thinned(_SAMPLE_ROWS) if self.log_link else self.likelihood
 
     def whiten(self, many_gradients: bool) -> White:
         """Coordinates in which an integrated log-link model's posterior is nearly normal."""
-        likelihood = self.likelihood
-        assert isinstance(likelihood, LogLinkLikelihood)
+        likelihood = self.log_link
+        assert likelihood is not None
         posterior = self.posterior.under(likelihood, many_gradients)
         if not np.isfinite(posterior.logp(posterior.start[None])[0]):
-            raise PoorProposal("the posterior density is zero at the starting point")
+            raise SamplerError("the posterior density is zero at the starting point")
         with progress(self.settings.progressbar, "Finding the mode"):
             try:
                 white = whitened(posterior, likelihood)
@@ -84,23 +84,23 @@ class Target:
                     white = whitened(posterior, likelihood, survey.points(move[None])[0])
                 return white
             except np.linalg.LinAlgError:
-                raise PoorProposal("the posterior's curvature is not finite") from None
+                raise SamplerError("the posterior's curvature is not finite") from None
 
     @cached_property
     def white(self) -> White | None:
         """For Metropolis, which needs them only for levels."""
-        if self.model.latent or not levels_of(self.model):
+        if self.model.latent or not self.levels:
             return None
         return self.whiten(many_gradients=False)
 
-    def density(self, likelihood: Evaluator) -> Density:
+    def density(self, likelihood: Evaluator) -> LogDensity:
         posterior = self.posterior.under(likelihood)
         return replace(self.white, posterior=posterior) if self.white else posterior
 
     @cached_property
     def modes(self) -> Modes:
         if (size := len(self.posterior.start)) > _MOST_PARAMETERS:
-            raise PoorProposal(f"{size:,} parameters are too many for it")
+            raise SamplerError(f"{size:,} parameters are too many for it")
         whole, rough = self.density(self.likelihood), None
         if self._sample is not self.likelihood and not self.white:  # white ones start at the mode
             rough = self.density(self._sample)
@@ -127,8 +127,8 @@ class Target:
 
     def _family_starts(self, mode: np.ndarray) -> Iterator[np.ndarray]:
         """Those that a likelihood with several peaks asks for."""
-        posterior, likelihood = self.posterior, self.likelihood
-        if self.white or not isinstance(likelihood, LogLinkLikelihood):
+        posterior, likelihood = self.posterior, self.log_link
+        if self.white or likelihood is None:
             return
         for changes in likelihood.other_starts(posterior.priors(mode[None])[1]):
             start = posterior.start.copy()
@@ -155,7 +155,7 @@ class Target:
         self.survey = Survey.around(self.posterior, white, centre, times_covariance, names)
         return self.survey
 
-    def missed_mode(self, draws: xr.DataTree, sampler: str) -> str:
+    def missed_mode(self, draws: xr.DataTree, weighs_modes: bool) -> str:
         """In words, a part of the posterior that the sampler's draws have passed over."""
         model = self.model
         if not suspects(model):
@@ -164,14 +164,14 @@ class Target:
             if model.built.added([*model.basic_RVs, *model.potentials]):
                 return ""
             integrated = Target(model.without_effects(), self.likelihood, self.settings)
-            return integrated.missed_mode(draws, sampler)
+            return integrated.missed_mode(draws, weighs_modes)
         if self.survey is None:
-            with suppress(PoorProposal):
+            with suppress(SamplerError):
                 _ = self.white or self.modes
         if (survey := self.survey) is None:
             return ""
         # Metropolis has weighed the other modes itself, better than Laplace's approximation can.
-        if sampler != "metropolis" and not survey.white:
+        if not weighs_modes and not survey.white:
             survey = replace(survey, lines=survey.lines + self.modes.lines_to_others())
         public = {variable: name for name, variable in model.noted.items()}
         return survey.missed(draws, lambda name: public.get(name, name))
@@ -185,11 +185,11 @@ class Target:
         return structures[np.isfinite(structures).all(axis=1)]
 
     def variables(
-        self, points: np.ndarray, white: White | None
+        self, points: np.ndarray, density: LogDensity
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """From chains by draws by coordinates, which are overwritten to spare memory."""
         points = points.reshape(self.settings.total, -1)
-        if white:
+        if isinstance(density, White):
             for batch in slices(len(points), _BATCH_CELLS // points.shape[1]):
-                points[batch] = white.points(points[batch])
+                points[batch] = density.points(points[batch])
         return self.posterior.variables(points)

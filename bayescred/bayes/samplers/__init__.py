@@ -1,1 +1,1 @@
-"""The samplers, the choice between them, and the checks that their draws missed no mode."""
+"""Samplers that know only a log density, behind the one interface in `interface`."""

@@ -6,15 +6,17 @@ independent draw, so each draw costs a few gradients, however many levels there 
 makes the chain exact.
 """
 
+from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 from tqdm import tqdm
 
-from bayescred.bayes.samplers.run import Settings
-from bayescred.bayes.whitening.white import White
+from bayescred.bayes.samplers.interface import Chains, LogDensity, Report, Settings
+from bayescred.numerics.running.progress import progress
 
+_ATTEMPTS = 3
 _WINDOWS = (10, 20, 30, 40, 50)  # warm-up iterations; the chains start at the mode, so few will do
 _FIRST_STEPS, _MOST_STEPS = 4, 64
 _TURN = (0.8 * np.pi / 2, 1.2 * np.pi / 2)  # varied, so that no direction resonates
@@ -28,6 +30,23 @@ _STRETCH_RANGE = (0.5, 2.0)  # of a coordinate, after one window
 
 
 @dataclass(frozen=True)
+class _Rescaled:
+    """A density in which the position x stands for the point  shift + stretch x."""
+
+    density: LogDensity
+    shift: np.ndarray
+    stretch: np.ndarray
+
+    def points(self, position: np.ndarray) -> np.ndarray:
+        return self.shift + self.stretch * position
+
+    def logp_and_gradient(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        logp, gradient = self.density.logp_and_gradient(self.points(position))
+        with np.errstate(over="ignore"):
+            return logp, gradient * self.stretch
+
+
+@dataclass(frozen=True)
 class State:
     """One row for each chain."""
 
@@ -36,8 +55,8 @@ class State:
     force: np.ndarray  # the gradient, less the standard normal's
 
     @classmethod
-    def at(cls, white: White, position: np.ndarray) -> "State":
-        logp, gradient = white.logp_and_gradient(position)
+    def at(cls, density: _Rescaled, position: np.ndarray) -> "State":
+        logp, gradient = density.logp_and_gradient(position)
         usable = np.isfinite(logp) & np.isfinite(gradient).all(axis=1)
         force = np.where(usable[:, None], gradient + position, 0)
         return cls(position, np.where(usable, logp, -np.inf), force)
@@ -51,8 +70,8 @@ class State:
 
 
 @dataclass(frozen=True)
-class Report:
-    """Of one transition, by chain."""
+class Transition:
+    """By chain."""
 
     acceptance: np.ndarray
     allowed: np.ndarray  # False if the model rules the proposal out, which no finer step would mend
@@ -61,27 +80,20 @@ class Report:
     steps: int
 
 
-@dataclass(frozen=True)
-class Chains:
-    white: White
-    positions: np.ndarray  # chains by draws by coordinates
-    stats: dict[str, np.ndarray]
-
-
-def _kick(white: White, state: State, angle: np.ndarray) -> np.ndarray:
+def _kick(steep: np.ndarray, state: State, angle: np.ndarray) -> np.ndarray:
     """Half a step's change in the momentum.
 
     A sigma's density falls to nothing at zero, where the force has no bound. A step that happened
     to land there would be thrown far out and count as divergent, however fine the steps. So that
     kick is limited; any kick that depends on the position alone leaves the chain exact."""
-    kick, own = angle / 2 * state.force, white.coordinates.sigmas.coordinates
-    kick[:, own] = np.clip(kick[:, own], -_HARDEST_KICK, _HARDEST_KICK)
+    kick = angle / 2 * state.force
+    kick[:, steep] = np.clip(kick[:, steep], -_HARDEST_KICK, _HARDEST_KICK)
     return kick
 
 
 def transition(
-    white: White, state: State, steps: int, rng: np.random.Generator
-) -> tuple[State, Report]:
+    density: _Rescaled, steep: np.ndarray, state: State, steps: int, rng: np.random.Generator
+) -> tuple[State, Transition]:
     steps *= _CAREFUL_FACTOR if rng.random() < _CAREFUL_SHARE else 1
     angle = rng.uniform(*_TURN, (len(state.logp), 1)) / steps
     cos, sin = np.cos(angle), np.sin(angle)
@@ -90,35 +102,35 @@ def transition(
     trial = state
     with np.errstate(all="ignore"):
         for _ in range(steps):
-            momentum = momentum + _kick(white, trial, angle)
+            momentum = momentum + _kick(steep, trial, angle)
             position = cos * trial.position + sin * momentum
             momentum = cos * momentum - sin * trial.position
-            trial = State.at(white, position)
-            momentum += _kick(white, trial, angle)
+            trial = State.at(density, position)
+            momentum += _kick(steep, trial, angle)
         new_energy = (momentum**2).sum(axis=1) / 2 - trial.logp
         error = np.nan_to_num(new_energy - energy, nan=np.inf, posinf=np.inf)
     accepted = error < rng.exponential(size=len(error))
     allowed = np.isfinite(trial.logp)
     diverging = allowed & (error > _DIVERGENT)
     energy = np.where(accepted, new_energy, energy)
-    return trial.where(accepted, state), Report(
+    return trial.where(accepted, state), Transition(
         np.exp(-np.maximum(error, 0)), allowed, diverging, energy, steps
     )
 
 
-def _steps_for(target: float, steps: int, reports: list[Report]) -> int:
+def _steps_for(target: float, steps: int, moves: list[Transition]) -> int:
     """At acceptance a the energy's error has s.d. -2 ndtri(a / 2), and falls with steps squared."""
-    reports = [report for report in reports if report.steps == steps] or reports
-    rates = np.concatenate([report.acceptance[report.allowed] for report in reports])
+    moves = [move for move in moves if move.steps == steps] or moves
+    rates = np.concatenate([move.acceptance[move.allowed] for move in moves])
     acceptance = np.clip(rates.sum() / max(len(rates), 1), 0.01, 0.999)
     wanted = steps * np.sqrt(special.ndtri(acceptance / 2) / special.ndtri(target / 2))
-    if any(report.diverging.any() for report in reports):
+    if any(move.diverging.any() for move in moves):
         wanted = max(wanted, 1.5 * steps)
     # A single step turns too coarsely for the rule to hold, so it is reached only from two.
     return int(np.clip(np.ceil(wanted), 1 if steps <= 2 else 2, _MOST_STEPS))
 
 
-def _recentred(white: White, states: list[State]) -> tuple[White, State]:
+def _recentred(density: _Rescaled, states: list[State]) -> tuple[_Rescaled, State]:
     """For a normal with unit variance the force is its mean, whatever the position. And a normal's
     variance is the ratio of the s.d.s of position and gradient. Both err far less than the
     positions' own moments."""
@@ -128,58 +140,79 @@ def _recentred(white: White, states: list[State]) -> tuple[White, State]:
         variance = np.nan_to_num(positions.std(axis=0) / gradients.std(axis=0), nan=1, posinf=1)
     stretch = np.clip(np.sqrt(variance), *_STRETCH_RANGE)
     shift = positions.mean(axis=0) + stretch**2 * gradients.mean(axis=0)
-    white = white.adjusted(shift, stretch)
-    return white, State.at(white, (states[-1].position - shift) / stretch)
+    density = _Rescaled(density.density, density.points(shift), density.stretch * stretch)
+    return density, State.at(density, (states[-1].position - shift) / stretch)
 
 
-class Sampler:
-    def __init__(self, white: White, settings: Settings, rng: np.random.Generator) -> None:
-        self.white, self.settings, self.rng, self.steps = white, settings, rng, _FIRST_STEPS
-        self.target = max(0.3, 1 - _REJECTIONS_OVER_NUTS * (1 - settings.target_accept))
-        spread = rng.standard_normal((settings.chains, len(white.start)))
-        state, at_mode = State.at(white, spread), State.at(white, 0 * spread)
+class _Walk:
+    """All the chains, side by side, and what the warm-up has learnt."""
+
+    def __init__(
+        self, density: LogDensity, steep: np.ndarray, settings: Settings, rng: np.random.Generator
+    ) -> None:
+        size = len(density.start)
+        self.density = _Rescaled(density, density.start, np.ones(size))
+        self.steep, self.settings, self.rng, self.steps = steep, settings, rng, _FIRST_STEPS
+        spread = rng.standard_normal((settings.chains, size))
+        state, at_mode = State.at(self.density, spread), State.at(self.density, 0 * spread)
         self.state = state.where(np.isfinite(state.logp), at_mode)
 
+    def _advance(self, bar: tqdm) -> Transition:
+        self.state, move = transition(self.density, self.steep, self.state, self.steps, self.rng)
+        bar.update()
+        return move
+
     def warm_up(self, bar: tqdm) -> None:
+        target = max(0.3, 1 - _REJECTIONS_OVER_NUTS * (1 - self.settings.target_accept))
         share = min(1.0, self.settings.tune / sum(_WINDOWS))
         windows = [int(np.ceil(share * length)) for length in _WINDOWS]
         bar.set_description("Warming up")
         bar.reset(sum(windows))
         for place, length in enumerate(windows):
-            states, reports = [], []
+            states, moves = [], []
             for _ in range(length):
-                self.state, report = transition(self.white, self.state, self.steps, self.rng)
+                moves.append(self._advance(bar))
                 states.append(self.state)
-                reports.append(report)
-                bar.update()
-            moved = np.mean([report.acceptance for report in reports]) * length * len(report.energy)
-            if 0 < place < len(windows) - 1 and moved > 20:
-                self.white, self.state = _recentred(self.white, states)
-            steps = _steps_for(self.target, self.steps, reports)
+            accepted = np.sum([move.acceptance for move in moves])
+            if 0 < place < len(windows) - 1 and accepted > 20:
+                self.density, self.state = _recentred(self.density, states)
+            steps = _steps_for(target, self.steps, moves)
             # Fewer steps than were tried last might do worse than the rule says.
             self.steps = max(steps, self.steps) if place == len(windows) - 1 else steps
 
-    def sample(self, bar: tqdm) -> Chains:
+    def sample(self, bar: tqdm, is_last: bool) -> Chains:
         draws, chains = self.settings.draws, self.settings.chains
         bar.set_description("Sampling")
         bar.reset(draws)
-        positions, logp, reports = np.empty((chains, draws, len(self.white.start))), [], []
+        points, logp, moves = np.empty((chains, draws, len(self.density.shift))), [], []
         for draw in range(draws):
-            self.state, report = transition(self.white, self.state, self.steps, self.rng)
-            positions[:, draw] = self.state.position
+            moves.append(self._advance(bar))
+            points[:, draw] = self.density.points(self.state.position)
             logp.append(self.state.logp)
-            reports.append(report)
-            bar.update()
-        stats = {
+        by_draw = {
             "lp": logp,
-            "acceptance_rate": [report.acceptance for report in reports],
-            "diverging": [report.diverging for report in reports],
-            "energy": [report.energy for report in reports],
-            "n_steps": [np.full(chains, report.steps) for report in reports],
+            "acceptance_rate": [move.acceptance for move in moves],
+            "diverging": [move.diverging for move in moves],
+            "energy": [move.energy for move in moves],
+            "n_steps": [np.full(chains, move.steps) for move in moves],
         }
-        return Chains(self.white, positions, {name: np.transpose(v) for name, v in stats.items()})
+        stats = {name: np.transpose(values) for name, values in by_draw.items()}
+        return Chains(
+            points, Report(stats, float(stats["acceptance_rate"].mean()), is_last=is_last)
+        )
 
-    def take_more_care(self) -> bool:
-        """For another run. False if the steps are already as fine as they may be."""
-        before, self.steps = self.steps, min(2 * self.steps + 1, _MOST_STEPS)
-        return self.steps > before
+
+@dataclass(frozen=True)
+class Hamiltonian:
+    steep: np.ndarray  # the coordinates in which the force has no bound, such as a sigma's
+
+    def runs(
+        self, density: LogDensity, settings: Settings, rng: np.random.Generator
+    ) -> Generator[Chains, None, None]:
+        """Each run after the first takes finer steps."""
+        walk = _Walk(density, self.steep, settings, rng)
+        with progress(settings.progressbar, "Warming up", "draws") as bar:
+            walk.warm_up(bar)
+            for left in reversed(range(_ATTEMPTS)):
+                yield walk.sample(bar, is_last=not left or walk.steps == _MOST_STEPS)
+                walk.steps = min(2 * walk.steps + 1, _MOST_STEPS)

@@ -5,21 +5,20 @@ accept step makes the chain exact whatever the proposal; a poor proposal only mi
 """
 
 from collections.abc import Generator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
+from tqdm import tqdm
 
-from bayescred.bayes.density.posterior import Density
+from bayescred.bayes.samplers.interface import Chains, LogDensity, Report, SamplerError, Settings
 from bayescred.bayes.samplers.modes import Modes
 from bayescred.bayes.samplers.proposal import Batched, Mixture, Profiles, Student, pivoted_root
-from bayescred.bayes.samplers.run import Settings
-from bayescred.numerics.optimise import Maximum, maximise
 from bayescred.numerics.running.progress import progress
 from bayescred.numerics.running.threads import slices
 
 _LEAST_ACCEPTANCE = 0.12  # below this NUTS does more for the same work
-_MODE_TOLERANCE, _DIFFERENCE = 1e-3, 1e-4  # the proposal needs the mode only roughly
+_ATTEMPTS = 3  # even the third costs less than NUTS
 _CHEAP_WORK = 3e7  # row evaluations that take about a second
 _FIXED_WORK = 300  # the priors' cost for one proposal, in rows
 _BATCH_RANGE = (1000, 8192)  # proposals between updates of the progress bar
@@ -28,19 +27,6 @@ _LEAST_PILOT, _MOST_PILOT, _MOST_DEAR_PILOT = 160, 4000, 1500
 _GOOD_ACCEPTANCE, _FAIR_ACCEPTANCE = 0.85, 0.6
 _ADAPTATIONS = 5
 _NOISE = 0.02  # in an acceptance estimated from one pilot
-
-
-class PoorProposal(Exception):
-    """Its message says which diagnostic failed."""
-
-
-@dataclass(frozen=True)
-class Chains:
-    points: np.ndarray  # chains by draws by free coordinates
-    logp: np.ndarray
-    acceptance: float
-    thinning: int
-    heaviest: float  # the largest share of the weight on one proposal
 
 
 @dataclass(frozen=True)
@@ -56,7 +42,7 @@ class _Pilot:
 
 def _weights(log_weights: np.ndarray) -> np.ndarray:
     if not np.isfinite(log_weights.max()):
-        raise PoorProposal("no proposal had a finite posterior density")
+        raise SamplerError("no proposal had a finite posterior density")
     return np.exp(log_weights - log_weights.max())
 
 
@@ -66,84 +52,61 @@ def _expected_acceptance(weights: np.ndarray) -> float:
     return float(np.sort(weights) @ (2 * (n - np.arange(n)) - 2) / ((n - 1) * weights.sum()))
 
 
-def climb(
-    density: Density,
-    start: np.ndarray,
-    scales: np.ndarray,
-    guess: np.ndarray | None = None,
-    tolerance: float = _MODE_TOLERANCE,
-) -> Maximum:
-    """To the nearest mode, in steps that suit the coordinates' `scales`."""
+@dataclass(frozen=True)
+class Metropolis:
+    modes: Modes  # of the density
+    work: float  # the cost of one evaluation, in rows
 
-    def objective(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = density.logp_and_gradient(points * scales)
-        return values, gradients * scales
+    @property
+    def _cheap(self) -> int:
+        """Evaluations in about a second."""
+        return int(_CHEAP_WORK / (self.work + _FIXED_WORK))
 
-    squares = np.outer(scales, scales)
-    guess = None if guess is None else guess / squares
-    found = maximise(objective, start / scales, tolerance=tolerance, step=_DIFFERENCE, guess=guess)
-    return replace(found, point=found.point * scales, covariance=found.covariance * squares)
-
-
-def find_mode(density: Density, scales: np.ndarray, rough: Density | None = None) -> Maximum:
-    """`rough` is a cheaper density with nearly the same mode, which is climbed first."""
-    start, guess = density.start, None
-    if rough:
-        first = climb(rough, start, scales, tolerance=0.1)
-        if np.isfinite(first.value):
-            start, guess = first.point, first.covariance
-    mode = climb(density, start, scales, guess)
-    if not np.isfinite(mode.value):
-        raise PoorProposal("the posterior density is zero at the starting point")
-    return mode
-
-
-def sample(
-    posterior: Density,
-    modes: Modes,
-    work: float,
-    settings: Settings,
-    rng: np.random.Generator,
-    insist: bool,
-) -> Generator[Chains, None, None]:
-    """One run; then, while more are asked for, longer ones from a refitted proposal."""
-    with progress(settings.progressbar, "Fitting the proposal") as bar:
-        mode = modes.main
-        axes, size = pivoted_root(mode.covariance), len(mode.point)
+    def runs(
+        self, density: LogDensity, settings: Settings, rng: np.random.Generator
+    ) -> Generator[Chains, None, None]:
+        """Each run after the first is twice as long, and has a refitted proposal."""
+        mode = self.modes.main
+        axes = pivoted_root(mode.covariance)
 
         def logp(white: np.ndarray) -> np.ndarray:
-            return posterior.logp(mode.point + white @ axes.T)
+            return density.logp(mode.point + white @ axes.T)
 
         def gradient(white: np.ndarray) -> np.ndarray:
             with np.errstate(invalid="ignore"):
-                return posterior.logp_and_gradient(mode.point + white @ axes.T)[1] @ axes
+                return density.logp_and_gradient(mode.point + white @ axes.T)[1] @ axes
 
-        cheap = int(_CHEAP_WORK / (work + _FIXED_WORK))  # evaluations in about a second
-        profiles = Profiles.probe(logp, gradient, size, mode.value)
-        pilot = _fit_proposal(logp, profiles, modes.far_components(axes), cheap, rng)
-        if pilot.acceptance < _LEAST_ACCEPTANCE and not insist:
-            raise PoorProposal(f"the proposal would accept only {pilot.acceptance:.0%}")
-        proposal = pilot.proposal
-        thinning = _thinning(pilot.acceptance, cheap // settings.total)
-        while True:
-            white = proposal.draw(settings.total * thinning, rng)
-            bar.set_description("Sampling")
-            bar.reset(len(white))
-            values = np.empty(len(white))
-            for batch in slices(len(white), int(np.clip(cheap // 2, *_BATCH_RANGE))):
-                values[batch] = logp(white[batch])
-                bar.update(batch.stop - batch.start)
-            weights = _weights(values - proposal.logpdf(white))
-            # Each chain starts from the pilot, resampled, which is already close to the posterior.
-            shares = pilot.weights / pilot.weights.sum()
-            start = rng.choice(len(shares), settings.chains, p=shares)
-            offers = np.vstack([white, pilot.points[start]])
-            logps = np.append(values, pilot.logp[start])
-            states, accepted = _walk(logps - proposal.logpdf(offers), settings.chains, rng)
-            kept = states[:, thinning - 1 :: thinning]
-            points = mode.point + offers[kept] @ axes.T
-            yield Chains(points, logps[kept], accepted, thinning, float(1 / weights.sum()))
-            proposal, thinning = proposal.adapted(white, weights, rng), 2 * thinning
+        with progress(settings.progressbar, "Fitting the proposal") as bar:
+            profiles = Profiles.probe(logp, gradient, len(axes), mode.value)
+            pilot = _fit_proposal(logp, profiles, self.modes.far_components(axes), self._cheap, rng)
+            if pilot.acceptance < _LEAST_ACCEPTANCE and not settings.insist:
+                raise SamplerError(f"the proposal would accept only {pilot.acceptance:.0%}")
+            proposal = pilot.proposal
+            thinning = _thinning(pilot.acceptance, self._cheap // settings.total)
+            for left in reversed(range(_ATTEMPTS)):
+                white = proposal.draw(settings.total * thinning, rng)
+                values = self._in_batches(logp, white, bar)
+                weights = _weights(values - proposal.logpdf(white))
+                # Chains start from the pilot, resampled, which is already close to the posterior.
+                shares = pilot.weights / pilot.weights.sum()
+                start = rng.choice(len(shares), settings.chains, p=shares)
+                offers = np.vstack([white, pilot.points[start]])
+                logps = np.append(values, pilot.logp[start])
+                states, accepted = _walk(logps - proposal.logpdf(offers), settings.chains, rng)
+                kept = states[:, thinning - 1 :: thinning]
+                heaviest = float(1 / weights.sum())
+                report = Report({"lp": logps[kept]}, accepted, thinning, heaviest, not left)
+                yield Chains(mode.point + offers[kept] @ axes.T, report)
+                proposal, thinning = proposal.adapted(white, weights, rng), 2 * thinning
+
+    def _in_batches(self, logp: Batched, points: np.ndarray, bar: tqdm) -> np.ndarray:
+        bar.set_description("Sampling")
+        bar.reset(len(points))
+        values = np.empty(len(points))
+        for batch in slices(len(points), int(np.clip(self._cheap // 2, *_BATCH_RANGE))):
+            values[batch] = logp(points[batch])
+            bar.update(batch.stop - batch.start)
+        return values
 
 
 def _thinning(acceptance: float, affordable: int) -> int:

@@ -1,4 +1,4 @@
-"""Parts of a posterior that lie far from its mode.
+"""A density's mode, and the parts of it that lie far from there.
 
 A prior with heavy tails or several peaks, when the book contradicts it, gives a posterior with a
 mode near the prior and another near the book. Chains that share one of them pass every diagnostic.
@@ -7,15 +7,17 @@ other parameters follow as they would under the normal approximation.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
+from bayescred.bayes.samplers.interface import LogDensity, SamplerError
 from bayescred.bayes.samplers.proposal import Batched, Student
-from bayescred.numerics.optimise import Maximum
+from bayescred.numerics.optimise import Maximum, maximise
 from bayescred.numerics.running.threads import slices
 
+_MODE_TOLERANCE, _DIFFERENCE = 1e-3, 1e-4  # the proposal needs the mode only roughly
 # Distances along a line are in standard deviations at the mode.
 _NEAR = 6.0  # any sampler reaches this far
 _SIDE = np.r_[0.5, _NEAR * 1.5 ** np.arange(-4, 19)]
@@ -185,3 +187,35 @@ class Modes:
             for share, mean, root in parts
             if share > _LEAST_SHARE
         ]
+
+
+def climb(
+    density: LogDensity,
+    start: np.ndarray,
+    scales: np.ndarray,
+    guess: np.ndarray | None = None,
+    tolerance: float = _MODE_TOLERANCE,
+) -> Maximum:
+    """To the nearest mode, in steps that suit the coordinates' `scales`."""
+
+    def objective(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = density.logp_and_gradient(points * scales)
+        return values, gradients * scales
+
+    squares = np.outer(scales, scales)
+    guess = None if guess is None else guess / squares
+    found = maximise(objective, start / scales, tolerance=tolerance, step=_DIFFERENCE, guess=guess)
+    return replace(found, point=found.point * scales, covariance=found.covariance * squares)
+
+
+def find_mode(density: LogDensity, scales: np.ndarray, rough: LogDensity | None = None) -> Maximum:
+    """`rough` is a cheaper density with nearly the same mode, which is climbed first."""
+    start, guess = density.start, None
+    if rough:
+        first = climb(rough, start, scales, tolerance=0.1)
+        if np.isfinite(first.value):
+            start, guess = first.point, first.covariance
+    mode = climb(density, start, scales, guess)
+    if not np.isfinite(mode.value):
+        raise SamplerError("the posterior density is zero at the starting point")
+    return mode

@@ -1,4 +1,4 @@
-"""NUTS through nutpie."""
+"""NUTS through nutpie, which compiles the PyMC model itself and so takes no `LogDensity`."""
 
 import warnings
 
@@ -6,7 +6,8 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from bayescred.bayes.density.graph import Program
-from bayescred.bayes.samplers.run import Run, Settings
+from bayescred.bayes.run import Run
+from bayescred.bayes.samplers.interface import Report, Settings
 from bayescred.models.model import CredibilityModel
 from bayescred.numerics.running.code_cache import checked_caches
 from bayescred.numerics.running.threads import cores, single_blas
@@ -55,4 +56,4 @@ def sample(model: CredibilityModel, settings: Settings, rng: np.random.Generator
     free = (variables[v.name] for v in model.free_RVs)
     structures = Program(model.free_RVs, [model.structure])(*free)[0]
     stats = {ours: trace.sample_stats[its].values for ours, its in _STATS.items()}
-    return Run("nuts", variables, structures, stats)
+    return Run("nuts", variables, structures, Report(stats))
