@@ -276,7 +276,7 @@ class BayesFit(Result):
         if not 1 < power < np.inf:
             raise ValueError(f"power must be above 1, such as 1.25; got {power!r}.")
         log_prior = prior_of(self, "log_prior")[1]
-        labels = pd.Index([label for label, *_ in self._scalars], name="parameter")
+        labels = self._estimates.index
         draws = pd.DataFrame(self._scalar_draws.reshape(len(labels), -1), labels)
         quote = self._fitted.quote(new, history)
         return prior_sensitivity(self._fitted, draws, log_prior, quote, power)

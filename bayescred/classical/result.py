@@ -183,7 +183,7 @@ class ClassicalResult(Result):
     def _interval(self, prob: float) -> tuple[np.ndarray, np.ndarray]:
         """At the edge of a range all the draws lie to one side, so it reaches to the estimate."""
         lower, upper = super()._interval(prob)
-        return np.fmin(lower, self._scalar_estimates), np.fmax(upper, self._scalar_estimates)
+        return np.fmin(lower, self._estimates.values), np.fmax(upper, self._estimates.values)
 
     @property
     def converged(self) -> bool:

@@ -15,7 +15,7 @@ from bayescred.likelihoods.families.amounts.likelihood import GammaLikelihood
 from bayescred.results.core import fitted_of
 from bayescred.results.display import number
 from bayescred.results.money.book_total import BookTotal
-from bayescred.results.money.costs import Money, Terms
+from bayescred.results.money.costs import Costing, Money
 from bayescred.results.money.severity import Cost
 from bayescred.results.result import Result
 
@@ -104,7 +104,7 @@ class Method:
         return False
 
     def _money(self, quote: Quote) -> Money:
-        return Money(fitted_of(self.result), quote, None, Terms(self.severity))
+        return Money(fitted_of(self.result), quote, None, Costing(self.severity))
 
     def forecast(self, new: pd.DataFrame, rows: Rows, prob: float, seed: int) -> Forecast:
         fitted, actual = fitted_of(self.result), rows.response

@@ -55,6 +55,12 @@ class Fitted:
             )
         return renewals.quote(self.experience, new, history, weighted=weighted)
 
+    def quote_in_force(self, new: Table | None, history: Table | None) -> Quote:
+        """Rows to add up, with their weights. By default they are the book in force."""
+        if new is None:
+            return renewals.in_force_quote(self.experience, history)
+        return self.quote(new, history, weighted=True)
+
     @cached_property
     def widening(self) -> float:
         """The factor on the model's variance of an outcome, for the book's own dispersion."""

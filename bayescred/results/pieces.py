@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
 from bayescred.data.rows import Quote
@@ -82,3 +84,15 @@ class Pieces:
                 claims[:, own] = rng.binomial(left[:, place[own]], chance[own])
                 left[:, place[own]] -= claims[:, own]
             yield rows, claims
+
+
+def predictive_draws(fitted: Fitted, quote: Quote, draws: int, seed: Seed) -> xr.DataArray:
+    remedy = "Use fewer draws or rows, or total_claims() for the book's total."
+    checks.at_least("draws", draws, 1)
+    checks.room(draws, len(quote.new), "predict", remedy)
+    values = np.empty((draws, len(quote.new)), np.int64 if fitted.experience.counts else float)
+    for rows, block in Pieces.of(fitted.experience, quote).blocks(fitted, draws, seed):
+        values[:, rows] = block
+    fitted.warn_if_negative(values.min(axis=0), "predictive draws")
+    coords = {"draw": np.arange(draws), "row": quote.frame.index.to_flat_index().to_numpy()}
+    return xr.DataArray(values, coords, list(coords), name=fitted.experience.book.response)

@@ -7,9 +7,15 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks
+from bayescred.data.labels import match_labels
+from bayescred.data.rows import Quote, Table
+from bayescred.errors import DataError, DataWarning, warn
 from bayescred.results.display import Displayed, Sections, number
+from bayescred.results.fitted import Fitted
+from bayescred.results.money.costs import Costing, Money
 
 EDGES = (-0.25, -0.1, -0.05, 0.05, 0.1, 0.25)
+_OTHER_UNIT = 3  # totals this many times apart are seldom in the same unit
 _ROUNDING = 12  # decimals, so that a rise of exactly 10% is not taken for a little more
 
 
@@ -19,7 +25,7 @@ def _band_names(edges: Sequence[float]) -> list[str]:
     return [f"below {ends[0]}", *inner, f"above {ends[-1]}"]
 
 
-def in_bands(table: pd.DataFrame, copies: np.ndarray, edges: Sequence[float]) -> pd.DataFrame:
+def _in_bands(table: pd.DataFrame, copies: np.ndarray, edges: Sequence[float]) -> pd.DataFrame:
     """A change that lies on an edge goes in the band nearer to no change."""
     if not len(edges) or not (np.diff(edges) > 0).all() or not np.isfinite(edges).all():
         raise ValueError(f"bands must be rising changes, such as [-0.1, 0, 0.1]; got {edges!r}.")
@@ -104,3 +110,76 @@ class Impact(Displayed):
             facts["Scaled"] = f"by {number(self.factor)}, to keep the current total"
         tables = {"By size of change": self.bands, "Who moves most": self.movers(5)}
         return Sections("The effect of the new premiums", facts, tables)
+
+
+def impact_of(
+    fitted: Fitted,
+    current: str | pd.Series,
+    new: Table | None,
+    history: Table | None,
+    costing: Costing,
+    neutral: bool,
+    bands: Sequence[float],
+) -> Impact:
+    experience, quote = fitted.experience, fitted.quote_in_force(new, history)
+    rows, money = quote.new, Money(fitted, quote, history, costing)
+    amount = np.ones(len(rows)) if experience.counts else rows.volume
+    premium = money.mean * amount
+    first = np.unique(rows.risk, return_index=True)[1]
+    column = experience.book.risk
+    labels = pd.Index(quote.frame[column]) if column else quote.frame.index
+    table = pd.DataFrame({"exposure": rows.by_risk(rows.volume)}, labels[first])
+    table["current"] = _current(current, quote, table.index, experience.counts)
+    table["premium"] = rows.by_risk(premium)
+    free = (table["current"] == 0) & (table["premium"] != 0)
+    if free.any():
+        raise DataError(
+            f"The current premium is zero for {checks.listed(table.index[free])}, so their "
+            "change has no size. Correct it, or leave those rows out of `new`."
+        )
+    lacking = ""
+    if experience.counts and costing.severity is None:
+        lacking = "severity= to turn claim counts into money, or "
+    elif costing.excess is None:
+        lacking = "excess= if the claims were capped, or "
+    factor = _factor(table, rows.risk_copies, neutral, lacking)
+    table["premium"] *= factor
+    table["difference"] = table["premium"] - table["current"]
+    table["change"] = (table["difference"] / table["current"]).fillna(0)
+    return Impact(table, _in_bands(table, rows.risk_copies, bands), factor)
+
+
+def _current(current: str | pd.Series, quote: Quote, risks: pd.Index, counts: bool) -> np.ndarray:
+    """Each risk's total."""
+    rows = quote.new
+    if isinstance(current, str):
+        checks.require(quote.frame, current, "current premium")
+        values = checks.volumes(quote.frame, current, "premium")
+        return rows.by_risk(values if counts else values * rows.volume)
+    if not isinstance(current, pd.Series) or not current.index.is_unique:
+        raise TypeError(
+            "current is the name of a column, or a Series with one entry for each risk."
+        )
+    places = match_labels(risks, current.index)
+    if (places < 0).any():
+        raise DataError(
+            f"The Series has no current premium for {checks.listed(risks[places < 0])}. Index it "
+            "by risk, or leave those rows out of `new`."
+        )
+    values = checks.volumes(current.iloc[places].to_frame("current"), "current", "premium")
+    return values if counts else values * rows.by_risk(rows.volume)
+
+
+def _factor(table: pd.DataFrame, copies: np.ndarray, neutral: bool, lacking: str) -> float:
+    """`lacking` names an option that was not given, and might close a gap."""
+    current, premium = table["current"] @ copies, table["premium"] @ copies
+    if neutral:
+        return float(current / premium)
+    if not 1 / _OTHER_UNIT < premium / current < _OTHER_UNIT:
+        warn(
+            f"The new premiums total {number(premium)} and the current ones {number(current)}, so "
+            "they may be in different units, or the current ones may include expenses. Pass "
+            f"{lacking}neutral=True to keep the current total.",
+            DataWarning,
+        )
+    return 1.0

@@ -5,7 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayescred.data import checks
+from bayescred.data.rows import Table
+from bayescred.results.audit.periods import warn_if_periods_vary
+from bayescred.results.core import Core, audit_of, fitted_of
 from bayescred.results.display import Displayed, Sections, number
+from bayescred.results.money import small_risks
+from bayescred.results.money.costs import Costing, Money
+from bayescred.results.money.severity import cost_columns
+from bayescred.results.money.small_risks import SmallRisks
+from bayescred.results.pieces import Pieces
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,3 +112,33 @@ class BookTotal(Displayed):
         if self.notes:
             facts["Warnings"] = " ".join(self.notes)
         return Sections(f"The book's total, from {len(self.draws):,} predictive draws", facts, {})
+
+
+def book_total(
+    result: Core,
+    new: Table | None,
+    history: Table | None,
+    costing: Costing,
+    draws: int,
+    seed: int | None,
+) -> BookTotal:
+    fitted, severity = fitted_of(result), costing.severity
+    checks.at_least("draws", draws, 1)
+    checks.room(draws, fitted.structures.shape[1] + 1, "The book's total", "Use fewer draws.")
+    quote = fitted.quote_in_force(new, history)
+    alike = cost_columns(severity, fitted.experience.book.response)
+    quote = Pieces.of(fitted.experience, quote, alike).merged.expanded()
+    money = Money(fitted, quote, history, costing)
+    warn_if_periods_vary(fitted)
+    if money.cost.fitted:
+        warn_if_periods_vary(money.cost.fitted, "The level of claim costs")
+    counted = severity is None and costing.excess is None
+    if small := SmallRisks.of(fitted, quote) if counted else None:
+        total = small_risks.total(fitted, small, draws, seed)
+    else:
+        total = money.total(draws, seed)
+    if np.quantile(total, 0.05) < 0:
+        fitted.warn_if_negative(total, "a total", "draws")
+    results = [result, severity] if isinstance(severity, Core) else [result]
+    notes = tuple(note for own in results for note in audit_of(own).notes_on_totals)
+    return BookTotal(total, money.finite_moments, notes)

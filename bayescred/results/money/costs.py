@@ -34,7 +34,7 @@ _COMPOUND_ROWS = 4096  # at a time, each with a few hundred draws and some dozen
 
 
 @dataclass(frozen=True)
-class Terms:
+class Costing:
     """How a result's response becomes money."""
 
     severity: Cost | None = None
@@ -43,28 +43,32 @@ class Terms:
 
 
 class Money:
-    def __init__(self, fitted: Fitted, quote: Quote, history: Table | None, terms: Terms) -> None:
+    def __init__(
+        self, fitted: Fitted, quote: Quote, history: Table | None, costing: Costing
+    ) -> None:
         counts = fitted.experience.counts
-        if terms.severity is not None and not counts:
+        if costing.severity is not None and not counts:
             raise DataError("severity= turns claim counts into money; this result is for averages.")
-        if not 0 <= terms.severity_cv < np.inf or (terms.severity_cv and not counts):
+        if not 0 <= costing.severity_cv < np.inf or (costing.severity_cv and not counts):
             raise ValueError("severity_cv must be zero or more, and applies to claim counts only.")
-        self._fitted, self._quote, self._losses = fitted, quote, terms.excess
+        self._fitted, self._quote, self._losses = fitted, quote, costing.excess
         count_column = fitted.experience.book.response
-        self.cost = Severity(terms.severity, quote.frame, history, terms.severity_cv, count_column)
-        self._cost_columns = cost_columns(terms.severity, count_column)
+        self.cost = Severity(
+            costing.severity, quote.frame, history, costing.severity_cv, count_column
+        )
+        self._cost_columns = cost_columns(costing.severity, count_column)
         # What turns a row's response into an amount.
         self._volume = np.ones(len(quote.new)) if counts else quote.new.volume
-        if terms.excess is None:
+        if costing.excess is None:
             return
-        if not isinstance(terms.excess, LargeLosses):
+        if not isinstance(costing.excess, LargeLosses):
             raise TypeError("excess= takes the result of bayescred.large_losses.")
-        if counts and terms.severity is None:
+        if counts and costing.severity is None:
             raise DataError("excess= is money, and this result counts claims: give severity= too.")
         if rated := self.cost.fitted if counts else fitted:
-            refuse_unlike_losses(tail_of(terms.excess), rated.experience, per_claim=counts)
-        elif isinstance(terms.severity, Real):
-            warn_of_unlike_cost(tail_of(terms.excess), float(terms.severity))
+            refuse_unlike_losses(tail_of(costing.excess), rated.experience, per_claim=counts)
+        elif isinstance(costing.severity, Real):
+            warn_of_unlike_cost(tail_of(costing.excess), float(costing.severity))
 
     @cached_property
     def _prices(self) -> Prices:

@@ -15,7 +15,7 @@ from bayescred.results import fitted
 from bayescred.results.core import fitted_of
 from bayescred.results.facts import Facts
 from bayescred.results.money import owners
-from bayescred.results.money.costs import Money, Terms
+from bayescred.results.money.costs import Costing, Money
 from bayescred.results.money.small_risks import SmallRisks
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (book's level|level of claim costs) varies")
@@ -91,7 +91,7 @@ def test_pieces_count_their_claims_together():
     whole, pieces = (frequency().money_premiums(costs, r)[columns] for r in (rows, in_pieces(rows)))
     np.testing.assert_allclose(pieces.groupby(level=0).sum(), whole, 1e-5)
     quote = fitted_of(frequency()).quote(in_pieces(rows), None)
-    terms = Money(fitted_of(frequency()), quote, None, Terms(costs))
+    terms = Money(fitted_of(frequency()), quote, None, Costing(costs))
     ((order, drawn),) = terms.blocks(100_000, 1)
     np.testing.assert_allclose(drawn.mean(axis=0), terms.mean[order], 0.03)
     np.testing.assert_allclose(drawn.std(axis=0), terms.variance[order] ** 0.5, 0.04)
