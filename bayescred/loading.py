@@ -9,6 +9,7 @@ import numpy as np
 
 from bayescred.data.book import ROLES, Book
 from bayescred.data.portfolio import experience_of, portfolio_of
+from bayescred.data.schema.rules import Rules
 from bayescred.errors import BayescredWarning, FileFormatError, LimitError
 from bayescred.likelihoods.base import Rater
 from bayescred.results.facts import Facts
@@ -59,7 +60,7 @@ def _rater(stored: storage.Stored) -> Rater:
     roles = {role: header["roles"][role] for role in ROLES}
     # Format 1 had no options, and is read by the rules that it was fitted under.
     reading, legacy = ({}, True) if stored.version == 1 else (header["reading"], header["legacy"])
-    book = Book.of(frame, header["formula"], roles, None, reading, legacy)
+    book = Book.of(frame, header["formula"], roles, None, reading, Rules(*[legacy] * 4))
     require(isinstance(header["counts"], bool), "it does not say what its response is")
     require(not (book.weight if header["counts"] else book.exposure), "its roles disagree")
     experience = experience_of(portfolio_of(book), header["counts"], header["cell"])

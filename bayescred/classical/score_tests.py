@@ -107,7 +107,7 @@ def _with_groups_known(experience: Experience, noise: Noise) -> Experience:
     patterns, pattern = null.predictor.encode(rows)
     manual_rate = rows.manual_rate * mean_rates(structures, patterns)[pattern]
     known = experience.with_rows(replace(rows, manual_rate=manual_rate, level=rows.level[:, :0]))
-    known.groups = []
+    known.schema = replace(known.schema, groups=())
     return known
 
 

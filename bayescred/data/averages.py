@@ -17,7 +17,7 @@ _TINY, _GAP = 1e-9, 1e5
 def warn_of_weightless_losses(book: Book, frame: pd.DataFrame, weight: np.ndarray) -> None:
     """Rows with no weight are left out, which loses nothing unless they hold an amount over 0."""
     formula, empty = book.formula, np.flatnonzero(weight == 0)
-    if not len(empty) or book.legacy or not set(formula.response_columns) <= set(frame.columns):
+    if not len(empty) or not set(formula.response_columns) <= set(frame.columns):
         return
     cells = {
         name: pd.to_numeric(frame[name].iloc[empty], errors="coerce").to_numpy(float)
@@ -48,7 +48,7 @@ def without_rounding_errors(book: Book, frame: pd.DataFrame, rows: Rows) -> Rows
     """Payments and their reversal can leave 5.7e-14, which is no nil to a Tweedie or gamma model
     but a claim that is absurdly small."""
     size = np.abs(rows.response)
-    if book.legacy or not size.any():
+    if book.rules.literal_amounts or not size.any():
         return rows
     tiny = (size > 0) & (size < _TINY * size[size > 0].mean())
     if not tiny.any() or (rows.response[~tiny] < 0).any():

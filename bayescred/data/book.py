@@ -12,9 +12,12 @@ from bayescred.data.days import as_dates, read_days
 from bayescred.data.formula import Formula
 from bayescred.data.formula.groups import GroupTerm
 from bayescred.data.pieces import pieces_of
+from bayescred.data.schema.rules import USUAL_RULES, Rules
 from bayescred.errors import DataError
 
 ROLES = ("risk", "period", "exposure", "weight", "manual_rate", "multiplicity")
+
+type Options = dict[str, str | int | bool | None]
 
 
 @dataclass(eq=False)
@@ -30,8 +33,7 @@ class Book:
     manual_rate: str | None = None
     multiplicity: str | None = None
     # How to read the table where it has two readings. Files store these as JSON.
-    options: dict[str, str | int | bool | None] = field(default_factory=dict)
-    legacy: bool = False  # from a format 1 file, which is read as it was when it was fitted
+    options: Options = field(default_factory=dict)
     portfolio: object = field(default=None, repr=False)  # the user's handle on this book
 
     @classmethod
@@ -42,14 +44,14 @@ class Book:
         roles: Mapping[str, str | None],
         scope: Mapping[str, object] | None,
         options: Mapping[str, str | int | bool | None] | None = None,
-        legacy: bool = False,
+        rules: Rules = USUAL_RULES,
     ) -> "Book":
         """`scope` holds the user's own functions and constants, which the formula may call. It is
         None for a formula from a file, which is only interpreted."""
         # A saved table keeps the types that it was fitted in, so that its design is the same.
         saved = scope is None and isinstance(data, pd.DataFrame) and len(data)
         frame = cast(pd.DataFrame, data) if saved else checks.as_frame(data)
-        parsed = Formula(formula, frame.columns, scope, legacy)
+        parsed = Formula(formula, frame.columns, scope, rules)
         for role, column in roles.items():
             if not isinstance(column, str | None):
                 raise DataError(
@@ -64,7 +66,7 @@ class Book:
                 "only."
             )
         parsed.require_columns(frame)
-        book = cls(frame.copy(), parsed, options=dict(options or {}), legacy=legacy)
+        book = cls(frame.copy(), parsed, options=dict(options or {}))
         vars(book).update(roles)
         # Files hold flags as text, and the text "True" is not equal to True.
         for name in () if saved else parsed.computed_columns:
@@ -82,6 +84,10 @@ class Book:
     @property
     def response(self) -> str:
         return self.formula.response
+
+    @property
+    def rules(self) -> Rules:
+        return self.formula.rules
 
     @property
     def cover_end(self) -> str | None:
@@ -116,4 +122,4 @@ class Book:
     def on(self, frame: pd.DataFrame) -> "Book":
         """The same formula and roles on other rows."""
         formula = self.formula
-        return Book.of(frame, formula.text, self.roles, formula.scope, self.options, self.legacy)
+        return Book.of(frame, formula.text, self.roles, formula.scope, self.options, self.rules)

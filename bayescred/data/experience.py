@@ -9,12 +9,13 @@ import pandas as pd
 from bayescred.data import averages, checks, exposure, joined_tables
 from bayescred.data.book import Book
 from bayescred.data.design.cells import Cells
-from bayescred.data.design.groups import Group, groups_of
+from bayescred.data.design.groups import Group, groups_of, level_codes
 from bayescred.data.design.matrix import Design
 from bayescred.data.grouping import distinct
 from bayescred.data.labels import match_labels, risk_codes, warn_of_twins
 from bayescred.data.periods import Calendar, calendar_of
 from bayescred.data.rows import Rows
+from bayescred.data.schema.schema import Schema
 from bayescred.errors import DataError, DataWarning, LimitError, warn
 
 
@@ -25,26 +26,31 @@ def _rows_of(frame: pd.DataFrame, rows: Rows) -> pd.DataFrame:
 
 
 class Experience:
-    """The informative rows of a book, sorted by risk and period.
+    """The informative rows of a book, sorted by risk and period, and the schema that encodes them.
 
     `cell` names further columns that a method groups by; rows in different cells stay apart.
-    `like` is the experience that this book extends, whose calendar it keeps.
+    The schema is learnt from the book, unless one is given. `fitted_risks` are then the labels of
+    the book that it came from, if that was another.
     """
 
     def __init__(
-        self, book: Book, counts: bool, cell: tuple[str, ...], like: "Experience | None" = None
+        self,
+        book: Book,
+        counts: bool,
+        cell: tuple[str, ...],
+        schema: Schema | None = None,
+        fitted_risks: pd.Index | None = None,
     ) -> None:
         self.book, self.counts, self.cell_columns = book, counts, cell
         frame = book.frame
         if book.risk:
-            risk, labels = risk_codes(frame, book.risk, book.legacy)
-            if like is None:
-                warn_of_twins(book.risk, labels, legacy=book.legacy)
+            risk, labels = risk_codes(frame, book.risk, book.rules)
+            if schema is None:
+                warn_of_twins(book.risk, labels)
             self.labels = labels.rename(book.risk)
         else:
             risk, self.labels = np.arange(len(frame)), frame.index
         self.row_risk = risk
-        self.groups: list[Group] = []
         rows = self.observed(frame, risk, len(self.labels))
         if not len(rows):
             raise DataError(
@@ -52,36 +58,59 @@ class Experience:
                 "no experience. Check that it is the right column."
             )
         frame = _rows_of(frame, rows)
-        self.calendar: Calendar | None = None
-        if book.period:
-            self.calendar, time = self._calendar(frame, rows, like)
-            rows = replace(rows, time=time, step=self.calendar.steps(time, rows.risk))
-        self._cells = Cells(frame, cell, book.legacy)
-        self.cells = self._cells.index
-        self.groups = groups_of(book, frame)
-        unmerged = replace(rows, cell=self.cell_codes(frame), level=self.level_codes(frame))
+        if schema is None:
+            calendar, time = calendar_of(book, frame, rows) if book.period else (None, rows.time)
+            cells, groups = Cells.of(frame, cell, book.rules), groups_of(book, frame)
+        else:
+            calendar, cells, groups = schema.calendar, schema.cells, schema.groups
+            time = calendar.times(frame) if calendar else rows.time
+            if calendar and fitted_risks is not None:
+                known = match_labels(self.labels, fitted_risks)
+                calendar = calendar.for_risks(known, time, rows.risk)
+        if calendar:
+            rows = replace(rows, time=time, step=calendar.steps(time, rows.risk))
+        unmerged = replace(rows, cell=cells.codes(frame), level=level_codes(groups, frame))
         rows = self.merged(unmerged, frame)
-        self.design = Design(book.formula, _rows_of(book.frame, rows))
-        self.rows = replace(rows, design=self.design.matrix, pattern=self.design.pattern).sorted()
+        first, last = int(rows.step.min()), int(rows.step.max())
+        if schema is None:
+            design, encoded = Design.learnt(book.formula, _rows_of(book.frame, rows))
+            self.schema: Schema = Schema(
+                book.roles, book.options, counts, design, cells, groups, calendar, first, last
+            )
+        else:
+            encoded = schema.design.encode(_rows_of(book.frame, rows))
+            self.schema = replace(schema, calendar=calendar, last_step=max(last, schema.last_step))
+        self.rows = replace(rows, design=encoded.matrix, pattern=encoded.pattern).sorted()
         self._unmerged = unmerged if len(rows) < len(unmerged) else None
         self.refuse_long_risks(self.rows)
-        if like is None and not book.legacy:
-            self._warn_of_coded_trend()
-            joined_tables.warn_of_misuse(book, book.frame, counts)
-            if self.calendar:
-                joined_tables.warn_of_missing_periods(book, unmerged, self.calendar)
-            repeats = self._unmerged is not None or not book.period
-            if counts and book.risk and repeats and not book.options.get("repeated_rows"):
-                exposure.warn_of_joined_claims(book, frame, unmerged)
+        if schema is None and not book.rules.fixed_periods:
+            self._warn_of_doubts(frame, unmerged)
 
-    def _calendar(
-        self, frame: pd.DataFrame, rows: Rows, like: "Experience | None"
-    ) -> tuple[Calendar, np.ndarray]:
-        if like is None or like.calendar is None:
-            return calendar_of(self.book, frame, rows)
-        time = like.calendar.times(frame)
-        known = match_labels(self.labels, like.labels)
-        return like.calendar.for_risks(known, time, rows.risk), time
+    @property
+    def design(self) -> Design:
+        return self.schema.design
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return self.schema.groups
+
+    @property
+    def cells(self) -> pd.MultiIndex:
+        return self.schema.cells.index
+
+    @property
+    def calendar(self) -> Calendar | None:
+        return self.schema.calendar
+
+    def _warn_of_doubts(self, frame: pd.DataFrame, unmerged: Rows) -> None:
+        book = self.book
+        self._warn_of_coded_trend()
+        joined_tables.warn_of_misuse(book, book.frame, self.counts)
+        if self.calendar:
+            joined_tables.warn_of_missing_periods(book, unmerged, self.calendar)
+        repeats = self._unmerged is not None or not book.period
+        if self.counts and book.risk and repeats and not book.options.get("repeated_rows"):
+            exposure.warn_of_joined_claims(book, frame, unmerged)
 
     def _warn_of_coded_trend(self) -> None:
         calendar, name = self.calendar, self.book.period
@@ -103,7 +132,7 @@ class Experience:
 
     @property
     def next_step(self) -> int:
-        return int(self.rows.step.max()) + 1
+        return self.schema.last_step + 1
 
     @property
     def size_in_words(self) -> str:
@@ -116,7 +145,7 @@ class Experience:
         """How the table was read, for a result to show: a caption and a sentence for each point."""
         if self.calendar is None:
             return {}
-        first, last = (self.calendar.label(int(f(self.rows.step))) for f in (np.min, np.max))
+        first, last = map(self.calendar.label, (self.schema.first_step, self.schema.last_step))
         span = first if first == last else f"{first} to {last}"
         return {"Periods": f"{self.book.period!r} is read as {self.calendar.reading}: {span}"}
 
@@ -131,24 +160,6 @@ class Experience:
         step_years = self.calendar.years if self.calendar else None
         return exposure.years_per_unit(self.rows, self.calendar is not None, step_years)
 
-    def plain(self, frame: pd.DataFrame, risk: np.ndarray, risks: int, volume: np.ndarray) -> Rows:
-        zero, one = np.zeros(len(frame), dtype=np.int64), np.ones(len(frame))
-        return Rows(
-            design=np.empty((1, 0)),
-            risks=risks,
-            pattern=zero,
-            risk=risk,
-            response=0 * one,
-            volume=volume,
-            manual_rate=one,
-            copies=one,
-            time=zero,
-            step=zero,
-            cell=zero,
-            source=np.arange(len(frame)),
-            level=np.zeros((len(frame), len(self.groups)), dtype=np.int64),
-        )
-
     def observed(self, frame: pd.DataFrame, risk: np.ndarray, risks: int) -> Rows:
         """The rows that carry information, with their responses and volumes."""
         book = self.book
@@ -156,7 +167,7 @@ class Experience:
         if column := book.exposure or book.weight:
             role = "exposure" if self.counts else "weight"
             volume = exposure.volumes(frame, column, role)
-        rows = self.plain(frame, risk, risks, volume)
+        rows = Rows.plain(risk, risks, volume)
         if self.counts:
             claims = book.formula.response_values(frame)
             checks.whole_counts(frame, claims, book.response)
@@ -201,17 +212,6 @@ class Experience:
         checks.refuse(frame, varies, column, "values that vary within a risk", remedy)
         return rows
 
-    def cell_codes(self, frame: pd.DataFrame) -> np.ndarray:
-        """Each row's cell; those the book never saw are numbered on from its last."""
-        return self._cells.codes(frame)
-
-    def level_codes(self, frame: pd.DataFrame) -> np.ndarray:
-        """The same for each row's level in each group: rows by groups."""
-        codes = np.empty((len(frame), len(self.groups)), dtype=np.int64)
-        for place, group in enumerate(self.groups):
-            codes[:, place] = group.levels.codes(frame)
-        return codes
-
     @property
     def pooling_columns(self) -> list[str]:
         """The columns of the cells and of the groups."""
@@ -220,13 +220,13 @@ class Experience:
 
     def with_known_cells(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The table with its cells' labels written as the book writes them."""
-        return self._cells.respelled(frame)
+        return self.schema.cells.respelled(frame)
 
     def merged(self, rows: Rows, frame: pd.DataFrame) -> Rows:
         """Count rows with the same risk, period and rating factors, summed."""
-        if not (self.counts and self.calendar):
+        if not (self.counts and self.book.period):
             return rows
-        period = rows.time if self.book.legacy else rows.step
+        period = rows.time if self.book.rules.fixed_periods else rows.step
         if len(distinct([rows.risk, period], len(rows))[1]) == len(rows):
             return rows
         for name in self.book.formula.variables:

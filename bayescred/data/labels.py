@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayescred.data import checks, column_types
 from bayescred.data.grouping import label_codes
+from bayescred.data.schema.rules import USUAL_RULES, Rules
 from bayescred.errors import DataWarning, warn
 
 # What databases, spreadsheets and str() write for a missing value. NA is also North America.
@@ -141,30 +142,28 @@ def unified(codes: np.ndarray, labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
 
 
 def risk_codes(
-    frame: pd.DataFrame, column: str, legacy: bool = False
+    frame: pd.DataFrame, column: str, rules: Rules = USUAL_RULES
 ) -> tuple[np.ndarray, pd.Index]:
-    """Each row's place among the sorted labels. A `legacy` book is read as it was when fitted."""
+    """Each row's place among the sorted labels."""
     checks.require(frame, column, "risk")
     checks.complete(frame, column)
     codes, labels = label_codes(frame[column])
     if not _numeric(labels):
         blank = np.asarray(_text(_plain(labels)) == "")[codes]
         checks.refuse(frame, blank, column, "blank labels", "Fill them or remove the rows.")
-    if legacy:
+    if rules.literal_labels:
         return codes, labels
     refuse_placeholders(frame, column, labels, risks=True)
     refuse_rounded(frame, column, labels)
     return unified(codes, labels)
 
 
-def warn_of_twins(
-    column: str, labels: pd.Index, kind: str = "risks", *, legacy: bool = False
-) -> None:
+def warn_of_twins(column: str, labels: pd.Index, kind: str = "risks") -> None:
     """Warn of distinct labels that look alike. `kind` says what they are, such as "levels"."""
     if _numeric(labels):
         return
     labels = _plain(labels)
-    twins = (_text if legacy else _unspaced)(labels).duplicated(keep=False)
+    twins = _unspaced(labels).duplicated(keep=False)
     if twins.any():
         warn(
             f"Column {column!r} has labels that differ only in type or spaces, such as "

@@ -35,6 +35,26 @@ class Rows:
     source: np.ndarray  # position in the user's table
     level: np.ndarray  # rows by groups; levels that the book never had are numbered on
 
+    @classmethod
+    def plain(cls, risk: np.ndarray, risks: int, volume: np.ndarray) -> "Rows":
+        """Rows of which nothing more is known yet."""
+        zero, one = np.zeros(len(risk), dtype=np.int64), np.ones(len(risk))
+        return cls(
+            design=np.empty((1, 0)),
+            risks=risks,
+            pattern=zero,
+            risk=risk,
+            response=0 * one,
+            volume=volume,
+            manual_rate=one,
+            copies=one,
+            time=zero,
+            step=zero,
+            cell=zero,
+            source=np.arange(len(risk)),
+            level=np.empty((len(risk), 0), dtype=np.int64),
+        )
+
     def __len__(self) -> int:
         return len(self.risk)
 

@@ -239,7 +239,8 @@ def backtest(
     found, held_out = held_out.forecast_all(fits)
     new, rows = held_out.new, held_out.rows
     period = new[calendar.column].array
-    if calendar.notation.dated and not whole.legacy:  # pieces are shown by their period's own date
+    # Pieces are shown by their period's own date.
+    if calendar.notation.dated and not whole.rules.fixed_periods:
         period = calendar.written(calendar.start(rows.step, rows.risk)).array
     manual = np.concatenate([own.manual for own in next(iter(found.values()))])
     forecasts = {name: _held_out(rows, counts, manual, own, power) for name, own in found.items()}

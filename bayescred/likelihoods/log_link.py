@@ -225,7 +225,7 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
     @cached_property
     def policy(self) -> PricingPolicy:
         policy = averaging.policy_for(self.work, grouped=bool(self.experience.groups))
-        return replace(policy, plain_subset=self.experience.book.legacy)
+        return replace(policy, plain_subset=self.experience.book.rules.fixed_periods)
 
     def for_quantiles(self, prob: float) -> Self:
         return self._variant(_traced_for=prob)

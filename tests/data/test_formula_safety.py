@@ -13,6 +13,7 @@ import bayescred as bc
 from bayescred.data.book import Book
 from bayescred.data.formula import Formula
 from bayescred.data.formula.functions import FUNCTIONS
+from bayescred.data.schema.rules import Rules
 
 
 @pytest.fixture
@@ -38,7 +39,7 @@ def test_only_the_users_own_code_is_evaluated(evaluations):
     assert evaluations
 
 
-@pytest.mark.parametrize("legacy", [False, True])
+@pytest.mark.parametrize("plain", [False, True])
 @pytest.mark.parametrize(
     "text",
     [
@@ -59,16 +60,16 @@ def test_only_the_users_own_code_is_evaluated(evaluations):
         "n ~ x - print(1):z + {print(1)}",
     ],
 )
-def test_a_file_may_ask_for_nothing_else(text, legacy, evaluations, capsys):
+def test_a_file_may_ask_for_nothing_else(text, plain, evaluations, capsys):
     with pytest.raises(bc.DataError):
-        design(text, None, legacy)
+        design(text, None, plain)
     assert not evaluations and not capsys.readouterr().out
 
 
 def test_other_rows_keep_the_formulas_origin():
-    for scope, legacy in ((None, True), (None, False), ({}, False)):
-        again = Book.of(TABLE, "n ~ log(x)", {}, scope, legacy=legacy).on(TABLE.head()).formula
-        assert (again.from_file, again.legacy) == (scope is None, legacy)
+    for scope, plain in ((None, True), (None, False), ({}, False)):
+        again = Book.of(TABLE, "n ~ log(x)", {}, scope, rules=Rules(plain)).on(TABLE.head()).formula
+        assert (again.from_file, again.rules.plain_formulaic) == (scope is None, plain)
     assert Formula("n ~ x + I(x * cap)", ["x"], {"cap": 2}).unsavable_part == "I(x * cap)"
 
 
@@ -96,14 +97,14 @@ HUGE = [
 ]
 
 
-@pytest.mark.parametrize("legacy", [False, True])
+@pytest.mark.parametrize("plain", [False, True])
 @pytest.mark.parametrize("terms", HUGE, ids=lambda terms: terms[:40])
 @pytest.mark.slow
-def test_runaway_formulas_are_refused_before_they_take_memory(terms, legacy):
+def test_runaway_formulas_are_refused_before_they_take_memory(terms, plain):
     tracemalloc.start()
     try:
         with pytest.raises(bc.LimitError):
-            design(f"n ~ {terms}", None, legacy)
+            design(f"n ~ {terms}", None, plain)
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
@@ -145,12 +146,12 @@ CORRECTED = ["exp10(x)", "I(f + e)", "I(-f)", "x + x**2", "x^2", "x - 3", "n", "
 
 
 @pytest.mark.parametrize(
-    ("terms", "legacy"),
+    ("terms", "plain"),
     [(terms, False) for terms in ORDINARY] + [(terms, True) for terms in ORDINARY + CORRECTED],
 )
-def test_the_design_is_formulaics(terms, legacy):
+def test_the_design_is_formulaics(terms, plain):
     expected = formulaic.model_matrix(terms, TABLE, context={})
-    made = design(f"n ~ {terms}", None, legacy)
+    made = design(f"n ~ {terms}", None, plain)
     assert made.terms == list(expected.columns)
     np.testing.assert_allclose(rows_of(made), expected.to_numpy(float), atol=1e-12)
 
@@ -193,7 +194,7 @@ def test_damaged_formulas_give_a_design_or_a_data_error(seed, evaluations, capsy
         except bc.DataError:
             continue
         fitted += 1
-        assert np.isfinite(made.matrix).all() and made.matrix.shape[1] == len(made.terms), text
+        assert np.isfinite(rows := rows_of(made)).all() and rows.shape[1] == len(made.terms), text
     assert fitted > 5 and not evaluations and not capsys.readouterr().out
 
 
@@ -220,5 +221,5 @@ def test_ill_typed_formulas_give_a_design_or_a_data_error(seed=0, count=1000):
         except bc.DataError:
             continue
         fitted += 1
-        assert np.isfinite(made.matrix).all() and made.matrix.shape[1] == len(made.terms), text
+        assert np.isfinite(rows := rows_of(made)).all() and rows.shape[1] == len(made.terms), text
     assert fitted > 20

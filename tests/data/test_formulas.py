@@ -270,4 +270,4 @@ def test_doubtful_levels_are_flagged(label, words):
 def test_a_level_matches_whatever_its_type(fitted_as, priced_as):
     made = design("n ~ C(k)", frame=T.astype({"k": fitted_as}))
     matrix, pattern = made.encode(T.astype({"k": priced_as}))
-    np.testing.assert_array_equal(matrix[pattern], rows_of(made))
+    np.testing.assert_array_equal(matrix[pattern][:, 1:], T.k.to_numpy()[:, None] == [2, 3, 4])

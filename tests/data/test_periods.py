@@ -12,6 +12,7 @@ from bayescred.data import renewals
 from bayescred.data.book import Book
 from bayescred.data.experience import Experience
 from bayescred.data.portfolio import experience_of
+from bayescred.data.schema.rules import Rules
 
 DATA = count_data(120, 6).assign(e=1.0)
 DATA = DATA[np.random.default_rng(0).random(len(DATA)) > 0.1]  # with gaps
@@ -181,7 +182,11 @@ def test_a_format_1_book_keeps_its_pieces_and_its_labels():
     data = (
         endorsed(FIRST_DAYS["January"], 0.3).astype({"risk": str}).replace({"risk": {"3": "NULL"}})
     )
-    found = Experience(Book.of(data, "n ~ g", COUNTS, {}, legacy=True), True, ())
+    found = Experience(
+        Book.of(data, "n ~ g", COUNTS, {}, rules=Rules(literal_labels=True, fixed_periods=True)),
+        True,
+        (),
+    )
     assert len(found.rows) == len(data) and "NULL" in found.labels
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayescred.data.design.matrix import Design
 from bayescred.data.formula import Formula
+from bayescred.data.schema.rules import Rules
 
 HEADERS = [
     "class",
@@ -39,11 +40,13 @@ def table(rows=120):
 TABLE = table()
 
 
-def design(text, scope=None, legacy=False, frame=TABLE):
-    formula = Formula(text, frame.columns, scope, legacy)
+def design(text, scope=None, plain=False, frame=TABLE):
+    rules = Rules(plain_formulaic=plain, literal_labels=plain)
+    formula = Formula(text, frame.columns, scope, rules)
     formula.require_columns(frame)
-    return Design(formula, frame)
+    return Design.learnt(formula, frame)[0]
 
 
-def rows_of(made):
-    return made.matrix[made.pattern]
+def rows_of(made, frame=TABLE):
+    matrix, pattern = made.encode(frame)
+    return matrix[pattern]

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayescred.data.schema.storable import storable
 from bayescred.numerics.linear.matrices import triangular_factor
 
 _DEPENDENT = 1e-11  # of a column's length: rounding leaves about 1e-15
 _NEGLIGIBLE = 1e-7
 
 
+@storable
 @dataclass(frozen=True)
 class Aliases:
     """In the fitted rows, matrix[:, dropped] equals matrix[:, kept] @ weights."""

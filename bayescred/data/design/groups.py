@@ -1,5 +1,6 @@
 """The levels of a formula's `(1 | group)` terms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +13,13 @@ from bayescred.data.design.matrix import Design
 from bayescred.data.grouping import count_distinct, distinct
 from bayescred.data.labels import FEW_NEW_RISKS
 from bayescred.data.rows import Rows
+from bayescred.data.schema.storable import storable
 from bayescred.errors import DataWarning, IdentifiabilityWarning, LimitError, warn
 
 MAX_LEVELS = 200_000  # over all groups; a thousand draws of more would pass the limit on an array
 
 
+@storable
 @dataclass(frozen=True)
 class Group:
     name: str
@@ -32,8 +35,8 @@ class Group:
         return index if index.nlevels > 1 else index.get_level_values(0)
 
 
-def groups_of(book: Book, frame: pd.DataFrame) -> list[Group]:
-    groups = [Group(g.name, g.columns, Cells(frame, g.columns, book.legacy)) for g in book.groups]
+def groups_of(book: Book, frame: pd.DataFrame) -> tuple[Group, ...]:
+    groups = [Group(g.name, g.columns, Cells.of(frame, g.columns, book.rules)) for g in book.groups]
     if (levels := sum(map(len, groups))) > MAX_LEVELS:
         largest = max(groups, key=len)
         raise LimitError(
@@ -41,10 +44,20 @@ def groups_of(book: Book, frame: pd.DataFrame) -> list[Group]:
             f"the limit is {MAX_LEVELS:,}. If that column identifies the risk, name it with risk=, "
             "which has no limit."
         )
-    return groups
+    return tuple(groups)
 
 
-def warn_of_idle_groups(design: Design, groups: list[Group], rows: Rows, risk_effect: bool) -> None:
+def level_codes(groups: Sequence[Group], frame: pd.DataFrame) -> np.ndarray:
+    """Rows by groups. Levels that the book never had are numbered on from its last."""
+    codes = np.empty((len(frame), len(groups)), dtype=np.int64)
+    for place, group in enumerate(groups):
+        codes[:, place] = group.levels.codes(frame)
+    return codes
+
+
+def warn_of_idle_groups(
+    design: Design, groups: Sequence[Group], rows: Rows, risk_effect: bool
+) -> None:
     """Groups whose variance the book cannot tell from something else."""
     risks = count_distinct(rows.risk)
     for group, level in zip(groups, rows.level.T):
@@ -69,7 +82,7 @@ def warn_of_idle_groups(design: Design, groups: list[Group], rows: Rows, risk_ef
 
 
 def warn_of_new_levels(
-    groups: list[Group], fitted: Rows, frame: pd.DataFrame, rows: Rows, known: np.ndarray
+    groups: Sequence[Group], fitted: Rows, frame: pd.DataFrame, rows: Rows, known: np.ndarray
 ) -> None:
     """Warn when most of the book's own risks turn up in levels that it never had.
 

@@ -1,6 +1,7 @@
 """The columns that a formula rates on, read the same way in the fitted rows and in renewals."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from bayescred.data import checks, column_types, labels
 from bayescred.data.formula import Formula
 from bayescred.data.formula.syntax import written
 from bayescred.data.grouping import label_codes
+from bayescred.data.schema.storable import storable
 from bayescred.errors import DataError, DataWarning, warn
 
 _DATES = ("date", "datetime", "datetime64", "period")
@@ -23,55 +25,56 @@ _CODE_IF_FEW = {"area", "group", "grp", "use", "usage", "sector", "fuel", "const
 _FEW_VALUES = 30
 
 
+@storable
+@dataclass(frozen=True, eq=False)
 class RatingColumns:
     """Which of a formula's columns hold levels, flags or numbers, learnt from one table."""
 
-    def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
-        self.names, self._legacy = formula.variables, formula.legacy
-        factors = [factor for term in formula.terms for factor in term.factors]
-        self._bare = {factor.text for factor in factors if factor.tree is None}
-        self._wrapped = {factor.level_column for factor in factors if factor.tree}
-        self.levels: dict[str, pd.Index] = {}
-        self.numbered: set[str] = set()  # levels that are numbers, which may be a slope as well
-        self._flags: set[str] = set()
-        self._ordered: set[str] = set()
-        # Arithmetic on a categorical of numbers means the numbers.
-        inside = set(self.names) - self._bare - self._wrapped
-        self._computed = set() if ".cat" in formula.text else inside
-        # Only a saved table can have these, and other rows must fall in its bands and levels.
-        self._in_32_bits = {n for n in self.names if frame[n].dtype in (np.float32, "Float32")}
-        for name in self.names:
-            self._learn(frame, name)
+    names: list[str]
+    levels: dict[str, pd.Index]
+    numbered: frozenset[str]  # levels that are numbers, which may be a slope as well
+    ordered: frozenset[str]
+    flags: frozenset[str]
+    # Only a saved table can have these, and other rows must fall in its bands and levels.
+    in_32_bits: frozenset[str]
 
-    def _learn(self, frame: pd.DataFrame, name: str) -> None:
-        checks.complete(frame, name)
-        values = frame[name].infer_objects()
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            if name in self._computed and values.cat.categories.dtype.kind in "if":
-                values = values.astype(float)
-            elif values.cat.ordered:
-                self._ordered.add(name)
-        kind = pd.api.types.infer_dtype(values)
-        if kind == "boolean":
-            self._flags.add(name)
-        if kind in ("string", "categorical") or name in self._wrapped:
-            codes, levels = label_codes(values)
-            if not self._legacy:
-                labels.refuse_placeholders(frame, name, levels)
-                levels = labels.unified(codes, levels)[1]
-            self.levels[name] = pd.Index(list(levels), tupleize_cols=False)
-            if pd.api.types.is_numeric_dtype(values):
-                self.numbered.add(name)
-        elif kind in _DATES:
-            if name in self._bare:
+    @classmethod
+    def of(cls, formula: Formula, frame: pd.DataFrame) -> "RatingColumns":
+        names, bare = formula.variables, _bare(formula)
+        wrapped = {f.level_column for term in formula.terms for f in term.factors if f.tree}
+        # Arithmetic on a categorical of numbers means the numbers.
+        computed = set() if ".cat" in formula.text else set(names) - bare - wrapped
+        levels, numbered, ordered, flags = {}, set(), set(), set()
+        for name in names:
+            checks.complete(frame, name)
+            values = frame[name].infer_objects()
+            if isinstance(values.dtype, pd.CategoricalDtype):
+                if name in computed and values.cat.categories.dtype.kind in "if":
+                    values = values.astype(float)
+                elif values.cat.ordered:
+                    ordered.add(name)
+            kind = pd.api.types.infer_dtype(values)
+            if kind == "boolean":
+                flags.add(name)
+            if kind in ("string", "categorical") or name in wrapped:
+                codes, found = label_codes(values)
+                if not formula.rules.literal_labels:
+                    labels.refuse_placeholders(frame, name, found)
+                    found = labels.unified(codes, found)[1]
+                levels[name] = pd.Index(list(found), tupleize_cols=False)
+                if pd.api.types.is_numeric_dtype(values):
+                    numbered.add(name)
+            elif kind in _DATES and name in bare:
                 raise DataError(
                     f"Column {name!r} holds dates or periods. For a trend, add a numeric "
                     f"column of elapsed time; for one level per period, write C({written(name)})."
                 )
-        elif kind != "boolean":
-            checks.numbers(frame, name)
+            elif kind not in (*_DATES, "boolean"):
+                checks.numbers(frame, name)
+        narrow = {name for name in names if frame[name].dtype in (np.float32, "Float32")}
+        return cls(names, levels, *map(frozenset, (numbered, ordered, flags, narrow)))
 
-    def warn_of_doubts(self, frame: pd.DataFrame) -> None:
+    def warn_of_doubts(self, formula: Formula, frame: pd.DataFrame) -> None:
         for name, levels in self.levels.items():
             labels.warn_of_twins(name, levels, "levels")
             if blank := [v for v in levels if isinstance(v, str) and not v.strip()]:
@@ -81,8 +84,9 @@ class RatingColumns:
                     "a level of their own. Fill them, or name the level, as in 'Unknown'.",
                     DataWarning,
                 )
+        bare = _bare(formula)
         for name in self.names:
-            if name in self._bare and name not in self.levels and _is_code(name, frame[name]):
+            if name in bare and name not in self.levels and _is_code(name, frame[name]):
                 warn(
                     f"Column {name!r} holds whole numbers and is named like a code, but is rated "
                     f"as one slope across its values. For a rate for each, write "
@@ -96,14 +100,14 @@ class RatingColumns:
         for name in self.names:
             checks.require(frame, name, "a rating factor")
             checks.complete(frame, name)
-            if name in self._in_32_bits and frame[name].dtype.kind == "f":
+            if name in self.in_32_bits and frame[name].dtype.kind == "f":
                 frame = frame.astype({name: np.float32})
             values = frame[name].infer_objects()
             if name in self.levels:
                 table[name] = self._as_levels(frame, name, values)
             elif pd.api.types.infer_dtype(values) in _DATES:
                 table[name] = values.array
-            elif name in self._flags:
+            elif name in self.flags:
                 values = column_types.as_flag(values)
                 remedy = "The fit knows it as True or False."
                 checks.refuse(
@@ -135,7 +139,12 @@ class RatingColumns:
             )
         if name in self.numbered:
             return levels.to_numpy()[codes]
-        return pd.Categorical.from_codes(codes, levels, ordered=name in self._ordered)
+        return pd.Categorical.from_codes(codes, levels, ordered=name in self.ordered)
+
+
+def _bare(formula: Formula) -> set[str]:
+    """The columns that are factors as they stand."""
+    return {f.text for term in formula.terms for f in term.factors if f.tree is None}
 
 
 def _as_flags(values: pd.Series, levels: pd.Index, codes: np.ndarray) -> np.ndarray:

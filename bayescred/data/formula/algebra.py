@@ -17,9 +17,9 @@ MAX_PRODUCTS = 300_000  # the factors handled in multiplying out: about a second
 
 
 class _BoundedOperators(DefaultOperatorResolver):
-    def __init__(self, legacy: bool) -> None:
+    def __init__(self, plain: bool) -> None:
         super().__init__()
-        self.legacy = legacy
+        self.plain = plain
         self.products = 0
         self.idle: list[Term] = []
 
@@ -39,7 +39,7 @@ class _BoundedOperators(DefaultOperatorResolver):
                 self._spend(left, right)
                 if len(left) == 1 and list(left) == list(right):
                     self.idle += left
-            elif operator.symbol == "-" and not self.legacy and any(map(_is_number, right)):
+            elif operator.symbol == "-" and not self.plain and any(map(_is_number, right)):
                 raise ValueError("A number cannot be subtracted from a term.")
             return _few(expand(left, right))
 
@@ -90,7 +90,7 @@ def _few(terms: OrderedSet) -> OrderedSet:
     return terms
 
 
-def expand(outline: str, legacy: bool) -> tuple[Any, list[Term]]:
+def expand(outline: str, plain: bool) -> tuple[Any, list[Term]]:
     """Formulaic's sides of the outline, and the terms that were multiplied by themselves."""
-    operators = _BoundedOperators(legacy)
+    operators = _BoundedOperators(plain)
     return DefaultFormulaParser(operator_resolver=operators).get_terms(outline), operators.idle

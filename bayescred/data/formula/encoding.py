@@ -25,13 +25,14 @@ from bayescred.data.formula.interpreter import Interpreter, Learnt, width
 from bayescred.data.formula.reader import Term
 from bayescred.data.formula.sizes import refuse_width, too_large
 from bayescred.data.formula.syntax import shown
+from bayescred.data.schema.storable import storable
 from bayescred.errors import DataError
 
 MAX_CROSSED = 9  # ten factors of two levels have more cells than a design has columns
 
 MANY_LEVELS = (
     "Is a policy number, or a number stored as text, used as a rating factor? Name identifiers "
-    "with risk=, and give many-level factors to tomberlin(cell=...)."
+    "with risk=, and write a factor with many levels as a group, (1 | column)."
 )
 _HINTS = {
     "bound": "A spline stops at the fitted range: give it extrapolation='clip' or 'extend'.",
@@ -97,19 +98,42 @@ class Evaluated:
         return metadata.spans_intercept if metadata else self.labels is not None
 
 
+@storable
+@dataclass(frozen=True)
+class Coding:
+    """All that an encoder learns from its first table."""
+
+    transforms: Learnt
+    levels: dict[str, dict[object, Any]]  # Formulaic's state of each factor that has levels
+    columns: list[list[str]]  # the names of each term's columns
+
+
 class Encoder:
-    """Turns tables into the columns of some terms. The first table fixes levels and knots.
+    """Turns tables into the columns of some terms. The first table fixes levels and knots, unless
+    a `coding` gives them.
 
     `borrowed` is None for a formula from a file, which only the interpreter may evaluate.
     """
 
     def __init__(
-        self, terms: list[Term], borrowed: Mapping[str, object] | None, legacy: bool
+        self,
+        terms: list[Term],
+        borrowed: Mapping[str, object] | None,
+        plain: bool,
+        coding: Coding | None = None,
     ) -> None:
-        self.terms, self._borrowed, self._legacy = terms, borrowed, legacy
+        self.terms, self._borrowed, self._plain, self._given = terms, borrowed, plain, coding
         self.factors = list(dict.fromkeys(factor for term in terms for factor in term.factors))
-        self._learnt: Learnt = {}
+        self._learnt: Learnt = dict(coding.transforms) if coding else {}
+        self._levels = coding.levels if coding else {}
         self._spec: ModelSpec | None = None
+
+    @property
+    def coding(self) -> Coding:
+        """Once a matrix has been made."""
+        states = self._spec.encoder_state.items() if self._spec else ()
+        levels = {text: _without_contrasts(state) for text, (_, state) in states if state}
+        return Coding(self._learnt, levels, self.columns)
 
     @property
     def has_learnt(self) -> bool:
@@ -121,7 +145,7 @@ class Encoder:
         self.evaluate(table)
 
     def evaluate(self, table: pd.DataFrame) -> dict[Factor, Evaluated]:
-        interpreter = Interpreter(table, self._learnt, self._legacy)
+        interpreter = Interpreter(table, self._learnt, self._plain)
         values, columns = {}, 0
         for factor in self.factors:
             interpreter.declared_levels = 0
@@ -153,9 +177,16 @@ class Encoder:
                 formula=SimpleFormula(map(_looked_up, self.terms), _ordering="none"),
                 output="sparse",
                 na_action="ignore",
+                encoder_state={
+                    text: (types.Factor.Kind.CATEGORICAL, _without_contrasts(state))
+                    for text, state in self._levels.items()
+                },
             )
             materializer = PandasMaterializer(pd.DataFrame(index=range(rows)), context=by_name)
             matrix = materializer.get_model_matrix(spec)
+            made = [list(row.columns) for row in matrix.model_spec.structure]
+            if self._given and made != self._given.columns:
+                raise ValueError("it no longer gives the columns that were fitted.")
             self._spec = matrix.model_spec
             refuse_width(matrix.shape[1], "The formula", MANY_LEVELS)
             materializer.encoded_cache.clear()  # it is in a cycle, so would linger
@@ -169,7 +200,8 @@ class Encoder:
     def _refuse_size(self, values: Mapping[Factor, Evaluated]) -> None:
         """Count the columns as Formulaic will make them: a block for each subset of a term's
         factors with levels, less their base levels, unless an earlier term had that block."""
-        widths = {factor: evaluated.width for factor, evaluated in values.items()}
+        known = {text: len(own.get("categories", ())) for text, own in self._levels.items()}
+        widths = {f: known.get(f.text) or evaluated.width for f, evaluated in values.items()}
         spanning = {factor for factor, evaluated in values.items() if evaluated.spans_intercept}
         blocks: dict[frozenset[Factor], int] = {}
         for term in self.terms:
@@ -184,6 +216,15 @@ class Encoder:
                     sizes = [widths[f] - 1 for f in chosen] + [widths[f] for f in always]
                     blocks[frozenset([*chosen, *always])] = math.prod(sizes)
         refuse_width(sum(blocks.values()), "The formula", MANY_LEVELS)
+
+
+def _without_contrasts(state: dict[object, Any]) -> dict[object, Any]:
+    """A copy. Formulaic records the contrasts for show, and takes them from the formula."""
+    return {
+        key: _without_contrasts(value) if isinstance(value, dict) else value
+        for key, value in state.items()
+        if key != "contrasts"
+    }
 
 
 def _dense(matrix: sparse.csc_matrix) -> np.ndarray:

@@ -33,7 +33,7 @@ class Factor:
     @classmethod
     def of_code(cls, source: str, names: Names) -> "Factor":
         tree = syntax.parse(source, names)
-        if not names.legacy:
+        if not names.plain:
             tree = habits.translated(tree, source, names)
         return cls.of_tree(tree, names)
 

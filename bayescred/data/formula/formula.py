@@ -3,37 +3,40 @@
 import ast
 import copy
 from collections.abc import Iterable, Mapping
-from types import MappingProxyType
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from bayescred.data import checks
 from bayescred.data.formula import response
-from bayescred.data.formula.encoding import Encoder
+from bayescred.data.formula.encoding import Coding, Encoder
 from bayescred.data.formula.own_code import Borrowed
 from bayescred.data.formula.reader import Term, read
 from bayescred.data.formula.syntax import Names, dotted, shown, unquoted_header
+from bayescred.data.schema.rules import USUAL_RULES, Rules
+from bayescred.data.schema.storable import UNSTORED, storable
 from bayescred.errors import DataError
 
 
+@storable
+@dataclass(eq=False)
 class Formula:
     """A formula, and the columns and the user's own names that it reads.
 
     `scope` holds the names that a formula typed by the user may borrow. None means that the text
-    is from a file: it is only interpreted, and DataError is raised if it asks for more. `legacy`
-    reads it as the release that wrote format 1 did.
+    is from a file: it is only interpreted, and DataError is raised if it asks for more. Of `scope`
+    and the table's `headers`, only those that the text names are kept.
     """
 
-    def __init__(
-        self,
-        text: str,
-        columns: Iterable[object] = (),
-        scope: Mapping[str, object] | None = MappingProxyType({}),
-        legacy: bool = False,
-    ) -> None:
-        reading = read(text, Names(dict.fromkeys(columns), scope, legacy))
-        self.text, self.legacy = text, legacy
+    text: str
+    headers: Iterable[object] = ()
+    scope: Mapping[str, object] | None = field(default_factory=dict, metadata=UNSTORED)
+    rules: Rules = USUAL_RULES
+
+    def __post_init__(self) -> None:
+        headers, scope = dict.fromkeys(self.headers), self.scope
+        reading = read(self.text, Names(headers, scope, self.rules.plain_formulaic))
         self.terms, self.groups, self.idle_terms = reading.terms, reading.groups, reading.idle
         self._response = reading.response
         rating = list(dict.fromkeys(factor for term in self.terms for factor in term.factors))
@@ -43,7 +46,8 @@ class Formula:
         self.outcomes = response.outcomes(self._response)
         self.variables = list(dict.fromkeys(name for f in rating for name in f.columns))
         self.group_columns = list(dict.fromkeys(name for g in self.groups for name in g.columns))
-        self.scope: Borrowed | None = None
+        named = {*self.response_columns, *self.variables, *self.group_columns}
+        self.headers = [h for h in headers if isinstance(h, str) and (h in named or h in self.text)]
         if scope is not None:
             borrowed = (name for factor in self._factors for name in factor.borrowed)
             self.scope = Borrowed({name: _kept(scope[name]) for name in borrowed})
@@ -87,9 +91,9 @@ class Formula:
                 computed -= set(factor.columns)
         return [name for name in self.variables if name in computed]
 
-    def encoder(self) -> Encoder:
-        """A fresh encoder of the rating factors."""
-        return Encoder(self.terms, self.scope, self.legacy)
+    def encoder(self, coding: Coding | None = None) -> Encoder:
+        """An encoder of the rating factors, which learns its `coding` unless it is given one."""
+        return Encoder(self.terms, self.scope, self.rules.plain_formulaic, coding)
 
     def require_columns(self, frame: pd.DataFrame) -> None:
         for name in self.response_columns:
@@ -99,7 +103,7 @@ class Formula:
         for name in self.group_columns:
             self._require(frame, name, "a group")
         outcomes, rated = self.outcomes, {*self.variables, *self.group_columns}
-        if outcomes and rated.issuperset(outcomes) and not self.legacy:
+        if outcomes and rated.issuperset(outcomes) and not self.rules.plain_formulaic:
             raise DataError(
                 f"Column {outcomes[0]!r} is both the response and a rating factor, but it is not "
                 "known when a risk is priced. Remove it from the right of the formula: a risk's "
@@ -125,9 +129,9 @@ class Formula:
             return checks.numbers(frame, self.response)
         numbers = {name: checks.numbers(frame, name) for name in self.response_columns}
         table = pd.DataFrame(numbers, index=pd.RangeIndex(len(frame)))
-        encoder = Encoder([Term((self._response,))], self.scope, self.legacy)
+        encoder = Encoder([Term((self._response,))], self.scope, self.rules.plain_formulaic)
         values = encoder.matrix(encoder.evaluate(table), len(table))
-        if values.shape[1] != 1 and not (self.legacy and values.shape[1]):
+        if values.shape[1] != 1 and not (self.rules.plain_formulaic and values.shape[1]):
             raise DataError(
                 f"The response {shown(self.response)} gives {values.shape[1]} columns, and a "
                 "formula needs exactly one response. Name the column of claims or amounts."

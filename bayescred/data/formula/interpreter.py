@@ -24,10 +24,11 @@ _MAX_DECIMALS = 400  # past the range of a float
 
 
 class Interpreter:
-    """One evaluation of a formula's factors on one table."""
+    """One evaluation of a formula's factors on one table. `plain` is the reading rule
+    `plain_formulaic`."""
 
-    def __init__(self, table: pd.DataFrame, learnt: Learnt, legacy: bool) -> None:
-        self.table, self.learnt, self.legacy = table, learnt, legacy
+    def __init__(self, table: pd.DataFrame, learnt: Learnt, plain: bool) -> None:
+        self.table, self.learnt, self.plain = table, learnt, plain
         self.budget = Budget(len(table))
         self.declared_levels = 0  # the most that the arguments of a C() have asked for
 
@@ -70,7 +71,7 @@ class Interpreter:
         return values
 
     def _apply(self, operator: ast.AST, *operands: object) -> Any:
-        return operators.apply(type(operator), list(operands), self.budget, self.legacy)
+        return operators.apply(type(operator), list(operands), self.budget, self.plain)
 
     def _compare(self, node: ast.Compare) -> Any:
         sides = self._values([node.left, *node.comparators], False)
@@ -99,9 +100,9 @@ class Interpreter:
         return FUNCTIONS["C"](data, contrasts, **options)
 
     def _elementwise(self, name: str, given: list[Any], options: dict[str, Any]) -> Any:
-        function = TRANSFORMS[name] if self.legacy and name == "exp10" else ELEMENTWISE[name]
+        function = TRANSFORMS[name] if self.plain and name == "exp10" else ELEMENTWISE[name]
         given = [operators.as_float(value) for value in given]
-        if not self.legacy:
+        if not self.plain:
             if name == "log" and len(given) + ("base" in options) == 2:
                 base = options["base"] if "base" in options else given[1]
                 logs = [self._elementwise(name, [value], {}) for value in (given[0], base)]
@@ -147,6 +148,7 @@ class Interpreter:
                 raise TypeError("poly() needs numbers, and this is text or a label.")
             degree = abs(int(asked.get("degree", {"poly": 1, "bs": 3}.get(name, 0))))
             knots = extent(asked["knots"]).cells if asked.get("knots") is not None else 0
+            knots = max(knots, len(state.get("knots", ())) - 2 * (degree + 1))  # a file's own
             width = max(abs(int(asked.get("df") or 0)), knots + degree, 1)
             refuse_width(width, f"{name}()", "Lower its degree, df or number of knots.")
             refuse_width(max(extent(asked.get("constraints")).shape, default=0), name, "")

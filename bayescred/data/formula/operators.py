@@ -72,8 +72,8 @@ def as_float(value: object) -> object:
     return float(value) if isinstance(value, int) and not extent(value).numeric else value
 
 
-def apply(kind: type[ast.AST], operands: list[Any], budget: Budget, legacy: bool) -> Any:
-    if not legacy:
+def apply(kind: type[ast.AST], operands: list[Any], budget: Budget, plain: bool) -> Any:
+    if not plain:
         if kind in COUNTING:
             operands = [counted(operand) for operand in operands]
         if kind is ast.BitXor and not any(map(is_flag, operands)):

@@ -16,8 +16,8 @@ from bayescred.errors import DataError, LimitError
 
 MAX_LENGTH = 100_000  # characters: room for a thousand long headers
 MAX_PIECES = 5_000  # names, operators and brackets
-# Format 1 set no limits, so its files get room for lists of postcodes and written-out interactions.
-_FORMAT_1_LENGTH, _FORMAT_1_PIECES = 1_000_000, 10_000
+# Formulaic sets no limits, so its formulas get room for lists of postcodes and long interactions.
+_PLAIN_LENGTH, _PLAIN_PIECES = 1_000_000, 10_000
 
 _EXAMPLE = 'Write it as "claims ~ age_band + area", or "claims ~ 1" for no rating factors.'
 _MASK = re.compile("\ue000([0-9]+)\ue001")  # private-use characters, which no header holds
@@ -56,10 +56,10 @@ def _label(part: Factor | str) -> str:
 def read(text: str, names: Names) -> Reading:
     if not isinstance(text, str):
         raise DataError(f"The formula must be text. {_EXAMPLE}")
-    _refuse_size(len(text), _FORMAT_1_LENGTH if names.legacy else MAX_LENGTH, "characters")
+    _refuse_size(len(text), _PLAIN_LENGTH if names.plain else MAX_LENGTH, "characters")
     try:
         pieces = _pieces(text, names)
-        if not names.legacy:
+        if not names.plain:
             pieces = _with_powers(pieces, names)
         return _expanded(text, pieces, names)
     except DataError:
@@ -98,13 +98,13 @@ def _pieces(text: str, names: Names) -> list[Piece]:
 
     def mask(match: re.Match[str]) -> str:
         """Formulaic's tokenizer would count the brackets in Treatment('(18, 25]')."""
-        if names.legacy or not (match["name"] or match["string"]):
+        if names.plain or not (match["name"] or match["string"]):
             return match[0]
         hidden.append(match[0][1:-1])
         return f"{match[0][0]}\ue000{len(hidden) - 1}\ue001{match[0][-1]}"
 
     tokens = list(tokenize(QUOTED.sub(mask, text)))
-    most = _FORMAT_1_PIECES if names.legacy else MAX_PIECES
+    most = _PLAIN_PIECES if names.plain else MAX_PIECES
     _refuse_size(len(tokens), most, "names and operators")
     pieces: list[Piece] = []
     for token in tokens:
@@ -190,7 +190,7 @@ def _expanded(text: str, pieces: list[Piece], names: Names) -> Reading:
         else:
             word = piece
         words.append(word)
-    sides, idle = algebra.expand(" ".join(words), names.legacy)
+    sides, idle = algebra.expand(" ".join(words), names.plain)
     left, right = (getattr(sides, side, None) for side in ("lhs", "rhs"))
     if not (isinstance(left, OrderedSet) and isinstance(right, OrderedSet)):
         hint = " Name the risk with risk=, not with '|'." if "|" in text else ""

@@ -30,7 +30,7 @@ class Names:
 
     columns: Collection[object]
     scope: Mapping[str, object] | None
-    legacy: bool
+    plain: bool  # the reading rule `plain_formulaic`
 
     def is_taken(self, name: str) -> bool:
         return name in self.columns or name in (self.scope or {})
@@ -114,7 +114,7 @@ def _python(source: str, names: Names, quoted: dict[str, str], keywords: bool) -
         return stand_in(name) if is_column else name
 
     def code(text: str) -> str:
-        if names.legacy:
+        if names.plain:
             return text
         text = _CARET_POWER.sub("**", text).replace("%in%", "@")
         return re.sub(r"\w+", word, re.sub(r"\bas\.(?=[a-z]+\s*\()", "as_", text))

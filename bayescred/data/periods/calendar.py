@@ -5,13 +5,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from bayescred.data.book import Options
 from bayescred.data.periods.anniversaries import anniversaries
 from bayescred.data.periods.grid import SLOTS, YEAR, Length, iso, month_and_day
 from bayescred.data.periods.notation import Notation
+from bayescred.data.schema.storable import storable
 
-Options = dict[str, str | int | bool | None]
 
-
+@storable
 @dataclass(frozen=True, eq=False)
 class Calendar:
     """Periods that are counted: whole numbers, fiscal years or ordered levels.
@@ -67,6 +68,7 @@ class Calendar:
         return {"period_format": self.notation.code, "period_length": self.stride}
 
 
+@storable
 @dataclass(frozen=True, eq=False)
 class DateCalendar(Calendar):
     """Periods cut from dates. A risk's own period belongs to the book's step in which it starts."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayescred.data.schema.storable import storable
 from bayescred.errors import DataError
 
 DAYS_A_YEAR = 365.25
@@ -35,6 +36,7 @@ def iso(day: int) -> str:
     return str(np.datetime64(int(day), "D"))
 
 
+@storable
 @dataclass(frozen=True)
 class Length:
     """The length of a period. A phase says where in that cycle the periods turn over."""

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayescred.data.book import Book
+from bayescred.data.book import Book, Options
 from bayescred.data.periods.anniversaries import anniversaries
-from bayescred.data.periods.calendar import Calendar, DateCalendar, Options
-from bayescred.data.periods.format_1 import released_calendar
+from bayescred.data.periods.calendar import Calendar, DateCalendar
+from bayescred.data.periods.fixed import fixed_calendar
 from bayescred.data.periods.grid import (
     DAYS_A_YEAR,
     SLOTS,
@@ -39,9 +39,9 @@ _IRREGULAR = 0.5  # with more periods opened off their anniversary, the cut is i
 def calendar_of(book: Book, frame: pd.DataFrame, rows: Rows) -> tuple[Calendar, np.ndarray]:
     """The calendar of a book's informative rows, and each row's time."""
     column, options = str(book.period), book.options
-    if book.legacy:
-        released = released_calendar(frame, column, rows.risk)
-        return released, released.times(frame)
+    if book.rules.fixed_periods:
+        fixed = fixed_calendar(frame, column, rows.risk)
+        return fixed, fixed.times(frame)
     code = options.get("period_format")
     notation = coded(str(code)) if code else notation_of(frame, column)
     time = notation.ticks(frame, column)

@@ -2,13 +2,15 @@
 
 import datetime
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from bayescred.data import checks
 from bayescred.data.periods.grid import Length, first_day, month_and_day
+from bayescred.data.schema.storable import storable
 from bayescred.errors import DataError, DataWarning, warn
 
 FIRST_YEAR, LAST_YEAR = 1900, 2200  # numbers outside these are not taken for years
@@ -23,13 +25,15 @@ _PART_FIRST = re.compile(r"(?P<mark>[QH])(?P<part>\d)[-/ ]?(?P<year>\d{4})", re.
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 
 
+@storable
+@dataclass
 class Notation:
     """Whole numbers, and the base of the other notations."""
 
     name = "whole numbers"
-    code: str | None = "number"  # the period_format= that asks for it
+    code = cast(str | None, "number")  # the period_format= that asks for it
     dated = False  # whether ticks are days since 1970
-    unit: Length | None = None  # the time that one written value stands for, if known
+    unit = cast(Length | None, None)  # the time that one written value stands for, if known
 
     def tick(self, value: object) -> int | None:
         """The value's place in time; None if it is not written this way."""
@@ -51,8 +55,9 @@ class Notation:
         return np.array(found, dtype=np.int64)[codes]
 
 
+@storable
 @dataclass
-class Levels(Notation):
+class OrderedLevels(Notation):
     levels: pd.Index
     code = None
 
@@ -79,6 +84,7 @@ class Levels(Notation):
         return f"{'the period' if beyond == 1 else f'{beyond} periods'} after {self.levels[-1]}"
 
 
+@storable
 @dataclass
 class FiscalYears(Notation):
     """FY2024 or 2023/24, numbered by the first year written; as a number, 202324."""
@@ -117,6 +123,7 @@ class FiscalYears(Notation):
         return pd.Index(written).astype(np.int64 if self.code else "str")
 
 
+@storable
 @dataclass
 class Dates(Notation):
     """Dates as the clock on the wall showed them: a shift to UTC could change their period."""
@@ -154,9 +161,11 @@ class Dates(Notation):
         return dates.tz_localize(self.zone, ambiguous=summer, nonexistent="shift_forward")
 
 
+@storable
 @dataclass
 class PandasPeriods(Notation):
     dtype: pd.PeriodDtype
+    as_dates: bool = True  # False to count them, even where they have a length
     code = None
 
     def __post_init__(self) -> None:
@@ -164,7 +173,7 @@ class PandasPeriods(Notation):
         units = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day"}
         unit = units.get(self.dtype.freq.rule_code.split("-")[0].removesuffix("E"))
         self.unit = Length.parse(unit) if unit else None
-        self.dated = unit is not None
+        self.dated = self.as_dates and unit is not None
 
     def tick(self, value: object) -> int | None:
         if not isinstance(value, pd.Period) or value.freq != self.dtype.freq:
@@ -177,6 +186,7 @@ class PandasPeriods(Notation):
         return pd.PeriodIndex.from_ordinals(ticks, freq=self.dtype.freq)
 
 
+@storable
 @dataclass
 class PartsOfYear(Notation):
     """Months, quarters or half-years: as text such as 2023Q4, or as a number such as 202312."""
@@ -207,11 +217,12 @@ class PartsOfYear(Notation):
         return pd.Index(written).astype(np.int64 if self.code else "str")
 
 
+@storable
 @dataclass
 class CodedDays(Notation):
     """Days as 20231231, or ISO weeks as 202352."""
 
-    code: str
+    code: str = field()  # which keeps it from inheriting a default
     dated = True
 
     def __post_init__(self) -> None:
@@ -342,7 +353,7 @@ def notation_of(frame: pd.DataFrame, column: str) -> Notation:
         return Dates()
     if isinstance(dtype, pd.CategoricalDtype):
         if dtype.ordered and pd.api.types.is_string_dtype(dtype.categories):
-            return Levels(dtype.categories)
+            return OrderedLevels(dtype.categories)
         dtype = dtype.categories.dtype
     codes, values = _distinct(frame[column])
     if all(_whole(value) is not None for value in values):

@@ -87,7 +87,7 @@ def _renewed(experience: Experience, position: np.ndarray, risk: np.ndarray) -> 
     frame = book.frame.iloc[position].set_axis(experience.labels[risk].to_flat_index().rename(None))
     if calendar:
         following = calendar.start(np.full(len(risk), experience.next_step), risk)
-        if book.legacy:
+        if book.rules.fixed_periods:
             following = calendar.moved_on(np.full(len(risk), rows.time.max()), risk)
         frame = frame.assign(**{calendar.column: calendar.written(following).array})
     if book.exposure:

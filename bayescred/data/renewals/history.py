@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks, joined_tables
-from bayescred.data.design.groups import warn_of_new_levels
+from bayescred.data.design.groups import level_codes, warn_of_new_levels
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
 from bayescred.data.labels import check_against, match_labels, risk_codes
@@ -19,22 +19,17 @@ class History:
     """A table passed as history=, read as the book was."""
 
     def __init__(self, experience: Experience, frame: pd.DataFrame) -> None:
-        book, calendar = experience.book, experience.calendar
+        book = experience.book
         self._experience, self._column, self.frame = experience, str(book.risk), frame
-        self._risk, self._labels = risk_codes(frame, self._column, book.legacy)
+        self._risk, self._labels = risk_codes(frame, self._column, book.rules)
         check_against(frame, self._column, experience.labels)
         self._known = match_labels(self._labels, experience.labels)
         rows = experience.observed(frame, self._risk, len(self._labels))
-        rows = replace(rows, cell=experience.cell_codes(frame)[rows.source])
-        rows = replace(rows, level=experience.level_codes(frame.iloc[rows.source]))
+        schema, informative = experience.schema, frame.iloc[rows.source]
         if len(rows):
-            informative = frame.iloc[rows.source]
-            if calendar:
-                time = calendar.times(informative)
-                step = calendar.for_risks(self._known, time, rows.risk).steps(time, rows.risk)
-                rows = replace(rows, time=time, step=step)
-            design, pattern = experience.design.encode(informative)
-            rows = replace(rows, design=design, pattern=pattern)
+            rows = schema.rated(schema.dated(rows, informative, self._known), informative)
+        else:
+            rows = replace(rows, level=level_codes(schema.groups, informative))
         self._rows = rows
         joined_tables.warn_of_misuse(book, frame, experience.counts)
         known = self._known[rows.risk] >= 0
@@ -107,7 +102,8 @@ class History:
             )
         standing = book.frame.iloc[np.delete(np.arange(len(book.frame)), self._dropped)]
         joined = book.on(pd.concat([standing, added]))
-        return Experience(joined, experience.counts, experience.cell_columns, like=experience)
+        counts, cell = experience.counts, experience.cell_columns
+        return Experience(joined, counts, cell, experience.schema, experience.labels)
 
     def applied(self, past: Rows, labels: pd.Index, cell: np.ndarray) -> tuple[Rows, np.ndarray]:
         """The past of the risks `labels` with these rows in it, and which risks they amend."""

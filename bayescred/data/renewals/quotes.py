@@ -39,8 +39,8 @@ def quote(
 
 
 def risk_quote(experience: Experience, place: int) -> Quote:
-    """One risk's row of the default quote. `experience` need hold only that risk's rows, and one
-    from the book's last period."""
+    """One risk's row of the default quote. `experience` need hold only that risk's rows, and the
+    book's latest."""
     return _next_quote(experience, next_row(experience, place), None, False, np.array([place]))
 
 
@@ -85,29 +85,26 @@ def _quote(
     book, risk, labels = experience.book, np.arange(len(frame)), frame.index
     known = np.full(len(frame), -1) if places is None else places
     if book.risk:
-        risk, labels = risk_codes(frame, book.risk, book.legacy)
+        risk, labels = risk_codes(frame, book.risk, book.rules)
         check_against(frame, book.risk, experience.labels)
         known = match_labels(labels, experience.labels)
-    rows = experience.plain(frame, risk, len(known), _volume(experience, frame, weighted))
+    rows = Rows.plain(risk, len(known), _volume(experience, frame, weighted))
     rows = experience.with_copies(experience.with_manual_rate(rows, frame), frame)
-    design, pattern = experience.design.encode(frame)
-    cell = experience.cell_codes(frame)
+    rows = experience.schema.rated(rows, frame)
     past, amended = recoded(experience.rows, known), np.zeros(len(known), dtype=bool)
     if history:
         columns = list(experience.cell_columns)
         # Coded together, so that an unseen cell has one code in both tables.
-        cell = experience.cell_codes(pd.concat([frame[columns], history.frame[columns]]))
+        cell = experience.schema.cells.codes(pd.concat([frame[columns], history.frame[columns]]))
         past, amended = history.applied(past, labels, cell[len(frame) :])
+        rows = replace(rows, cell=cell[: len(frame)])
     step = np.full(len(frame), history.next_step if history else experience.next_step)
     if places is None:
         step = _steps(experience, frame, rows, known, step)
         if book.risk:
             warn_of_strangers(book.risk, labels, (known >= 0) | amended, experience.labels)
-    rows = replace(rows, design=design, pattern=pattern, cell=cell[: len(frame)], step=step)
-    rows = replace(rows, level=experience.level_codes(frame))
-    if places is None:
         warn_of_new_levels(experience.groups, experience.rows, frame, rows, known[risk] >= 0)
-    return Quote(rows, past, experience.with_known_cells(frame), known, amended)
+    return Quote(replace(rows, step=step), past, experience.with_known_cells(frame), known, amended)
 
 
 def _steps(
@@ -126,7 +123,7 @@ def _steps(
     except DataError as error:
         if not experience.counts and rows.risks < len(rows):  # their order may matter
             raise
-        if not experience.book.legacy:
+        if not experience.book.rules.fixed_periods:
             warn(f"{error} The rows are priced for the period after the last.", DataWarning)
         return default
     risk, step = rows.risk[given], default.copy()

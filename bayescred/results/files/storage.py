@@ -149,7 +149,7 @@ def save_fit(
         "formula": book.formula.text,
         "roles": book.roles,
         "reading": book.options,
-        "legacy": book.legacy,
+        "legacy": book.rules.fixed_periods,
         "counts": experience.counts,
         "cell": experience.cell_columns,
         "terms": experience.design.terms,

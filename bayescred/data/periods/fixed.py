@@ -1,26 +1,29 @@
-"""Periods as they were read when files had format 1. A saved fit's parameters depend on it."""
+"""Periods under the rule `fixed_periods`, which heeds neither strides nor renewal dates."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bayescred.data.periods.calendar import Calendar, Options
+from bayescred.data.book import Options
+from bayescred.data.periods.calendar import Calendar
 from bayescred.data.periods.grid import YEAR, Length, iso, month_and_day
 from bayescred.data.periods.notation import (
     FIRST_YEAR,
     LAST_YEAR,
     Dates,
-    Levels,
     Notation,
+    OrderedLevels,
     PandasPeriods,
 )
+from bayescred.data.schema.storable import storable
 
 _DAY = 86_400
 
 
+@storable
 @dataclass(frozen=True, eq=False)
-class _Format1Dates(Calendar):
+class FixedDates(Calendar):
     """Times are seconds, and steps are calendar years, half-years, quarters, months or days."""
 
     length: Length = YEAR
@@ -61,21 +64,20 @@ class _Format1Dates(Calendar):
         return {}
 
 
-def released_calendar(frame: pd.DataFrame, column: str, risk: np.ndarray) -> Calendar:
+def fixed_calendar(frame: pd.DataFrame, column: str, risk: np.ndarray) -> Calendar:
     values = frame[column]
     if isinstance(values.dtype, pd.CategoricalDtype):
         if values.cat.ordered and pd.api.types.is_string_dtype(values.cat.categories):
-            return Calendar(column, Levels(values.cat.categories))
+            return Calendar(column, OrderedLevels(values.cat.categories))
         values = values.astype(values.cat.categories.dtype)
     if isinstance(values.dtype, pd.PeriodDtype):
-        periods = PandasPeriods(values.dtype)
-        periods.dated = False
+        periods = PandasPeriods(values.dtype, as_dates=False)
         return Calendar(column, periods, periods.unit.years if periods.unit else None)
     if pd.api.types.infer_dtype(values) not in ("date", "datetime", "datetime64"):
         yearly = values.between(FIRST_YEAR, LAST_YEAR).all()
         return Calendar(column, Notation(), 1.0 if yearly else None)
     notation = Dates(getattr(values.dtype, "tz", None))
-    seconds = _Format1Dates(column, notation).times(frame)
+    seconds = FixedDates(column, notation).times(frame)
     order = np.lexsort((seconds, risk))
     gaps = np.diff(seconds[order])[np.diff(risk[order]) == 0]
     gaps = gaps[gaps > 0] if gaps.any() else np.diff(np.unique(seconds))
@@ -84,4 +86,4 @@ def released_calendar(frame: pd.DataFrame, column: str, risk: np.ndarray) -> Cal
     length = Length(days=max(1, round(days)))
     if days >= 28:
         length = Length(months=min((1, 3, 6, 12), key=lambda months: abs(days / 30.44 - months)))
-    return _Format1Dates(column, notation, length.years, length=length)
+    return FixedDates(column, notation, length.years, length=length)
