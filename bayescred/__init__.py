@@ -36,13 +36,13 @@ if TYPE_CHECKING:
     from bayescred.evaluation.error_measures import error_measures
     from bayescred.evaluation.predictive_check import predictive_check
     from bayescred.loading import load
-    from bayescred.models.gamma_shared import gamma_shared
-    from bayescred.models.hachemeister import hachemeister
-    from bayescred.models.nb_saturated import nb_saturated
-    from bayescred.models.nb_shared import nb_shared
-    from bayescred.models.poisson_shared import poisson_shared
-    from bayescred.models.tomberlin import tomberlin
-    from bayescred.models.tweedie_shared import tweedie_shared
+    from bayescred.models.factories.gamma_shared import gamma_shared
+    from bayescred.models.factories.hachemeister import hachemeister
+    from bayescred.models.factories.nb_saturated import nb_saturated
+    from bayescred.models.factories.nb_shared import nb_shared
+    from bayescred.models.factories.poisson_shared import poisson_shared
+    from bayescred.models.factories.tomberlin import tomberlin
+    from bayescred.models.factories.tweedie_shared import tweedie_shared
     from bayescred.reporting import report
     from bayescred.results.explaining.impact import Impact
     from bayescred.results.explaining.worksheet import Worksheet
@@ -58,13 +58,13 @@ _HOMES = {
     "Portfolio": "data.portfolio",
     "read_table": "data.reading",
     "join_claims": "data.joining",
-    "poisson_shared": "models.poisson_shared",
-    "nb_shared": "models.nb_shared",
-    "nb_saturated": "models.nb_saturated",
-    "gamma_shared": "models.gamma_shared",
-    "tweedie_shared": "models.tweedie_shared",
-    "tomberlin": "models.tomberlin",
-    "hachemeister": "models.hachemeister",
+    "poisson_shared": "models.factories.poisson_shared",
+    "nb_shared": "models.factories.nb_shared",
+    "nb_saturated": "models.factories.nb_saturated",
+    "gamma_shared": "models.factories.gamma_shared",
+    "tweedie_shared": "models.factories.tweedie_shared",
+    "tomberlin": "models.factories.tomberlin",
+    "hachemeister": "models.factories.hachemeister",
     "fit": "bayes.fit",
     "BayesFit": "bayes.result",
     "PriorSensitivity": "bayes.workflow.sensitivity",

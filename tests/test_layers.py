@@ -6,6 +6,7 @@ from pathlib import Path
 from support.paths import TESTS
 
 import bayescred
+from bayescred.likelihoods.families import effects
 
 LAYERS = [
     {"errors", "_version", "_caches"},
@@ -76,6 +77,21 @@ def test_a_sampler_knows_nothing_of_models():
     for module in (name for name in MODULES if name.startswith(samplers)):
         for used in imports(module):
             assert used.startswith(samplers) or layer(used) == "numerics", module
+
+
+def test_only_the_registry_tells_effect_laws_apart_by_name():
+    """A factory's signature may name its default, and the simulators have laws of their own."""
+
+    laws = effects.LAWS
+
+    def names_a_law(node):
+        return any(isinstance(own, ast.Constant) and own.value in laws for own in ast.walk(node))
+
+    for module, path in MODULES.items():
+        if not module.startswith(("bayescred.data.simulating", effects.__name__)):
+            nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            uses = (own for own in nodes if isinstance(own, ast.Compare | ast.Call | ast.Subscript))
+            assert not any(map(names_a_law, uses)), module
 
 
 def test_no_folder_is_crowded():

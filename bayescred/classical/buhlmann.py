@@ -174,7 +174,7 @@ def _linear_result(likelihood: Likelihood) -> ClassicalResult:
     found = likelihood.estimate()
     if np.isinf(likelihood.family.effect_variance(likelihood.read(found.structures))).any():
         raise DataError(
-            "shared_shape is estimated at 2 or less, so the effect's variance is infinite and no "
+            "The effect's tail is estimated to be so heavy that its variance is infinite, and no "
             "linear premium is best. Use empirical_bayes(model), whose premium needs no variance."
         )
     return result_of_estimate("Bühlmann", rater, found)

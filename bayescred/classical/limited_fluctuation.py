@@ -22,7 +22,7 @@ from bayescred.likelihoods.estimating.glm import Pooled, least_squares, poisson_
 from bayescred.likelihoods.families.counts.tables import (
     BonusMalusTables,
 )
-from bayescred.likelihoods.families.effects import draw_effect
+from bayescred.likelihoods.families.effects import draw_gamma
 from bayescred.likelihoods.moments import MomentRater, Moments
 from bayescred.likelihoods.parameters import (
     BETA,
@@ -170,9 +170,7 @@ def limited_fluctuation(
         found = rater.read(structure)
         manual, between, within = rater.manual(found.beta, rows), found.between, found.within
         if rater.counts:
-            drawn = 1.0 * rng.poisson(
-                manual * draw_effect("gamma", between, (rows.risks,), rng)[rows.risk]
-            )
+            drawn = 1.0 * rng.poisson(manual * draw_gamma(between, (rows.risks,), rng)[rows.risk])
         else:
             drawn = rng.normal(
                 manual + rng.normal(0, between**0.5, rows.risks)[rows.risk],

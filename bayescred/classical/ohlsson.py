@@ -33,7 +33,7 @@ from bayescred.likelihoods.families.amounts.moments import (
     scaled_by,
 )
 from bayescred.likelihoods.families.amounts.noise import draw_amounts
-from bayescred.likelihoods.families.effects import draw_effect
+from bayescred.likelihoods.families.effects import draw_gamma
 from bayescred.likelihoods.moments import Moments
 from bayescred.likelihoods.parameters import BETA, POSITIVE, VARIANCE, Derived, Layout, Parameter
 from bayescred.numerics.linear.matrices import orthonormaliser
@@ -295,7 +295,7 @@ def ohlsson(
     def refit(rng: np.random.Generator) -> np.ndarray:
         effect = np.ones(1)
         for parent, variance in zip(parents, found.variances):
-            effect = effect[parent] * draw_effect("gamma", variance, parent.shape, rng)
+            effect = effect[parent] * draw_gamma(variance, parent.shape, rng)
         dispersion = estimate.dispersion / rows.volume
         response = draw_amounts(mean * effect[rows.risk], dispersion, float(power), rng)
         response += _FLOOR * (mean - response)

@@ -18,7 +18,7 @@ from bayescred.errors import ApproximationWarning, DataError, warn
 from bayescred.likelihoods.estimating.glm import poisson_glm_on
 from bayescred.likelihoods.families.counts.integrals import Noise
 from bayescred.likelihoods.families.counts.likelihood import CountLikelihood
-from bayescred.likelihoods.families.effects import draw_effect, rising
+from bayescred.likelihoods.families.effects import draw_gamma, rising
 from bayescred.likelihoods.pricing.premiums import mean_rates
 from bayescred.numerics.running.cluster import Client
 from bayescred.results.hypothesis import TestResult
@@ -162,7 +162,7 @@ def _test(
     mean = rows.expected(found.beta)
 
     def refit(rng: np.random.Generator) -> float:
-        claims = rng.poisson(mean * draw_effect("gamma", found.overdispersion, mean.shape, rng))
+        claims = rng.poisson(mean * draw_gamma(found.overdispersion, mean.shape, rng))
         return score(experience.with_rows(replace(rows, response=1.0 * claims))).statistic
 
     replicates = np.array(replicate(refit, bootstrap, np.random.default_rng(seed), client))

@@ -33,7 +33,8 @@ from bayescred.likelihoods.families.counts.tables import (
     MeritTables,
     RatesCells,
 )
-from bayescred.likelihoods.families.effects import SHARED_SIGMA, SHARED_VAR
+from bayescred.likelihoods.families.effect_law import SHARED_VAR
+from bayescred.likelihoods.families.effects import SHARED_SIGMA
 from bayescred.likelihoods.moments import MomentRater, Moments
 from bayescred.likelihoods.parameters import (
     BETA,

@@ -1,11 +1,21 @@
 """The command line's options."""
 
 import argparse
+from collections.abc import Iterator
 
 from bayescred._version import __version__
 
 MODELS = ["poisson-shared", "nb-shared", "nb-saturated", "tomberlin", "hachemeister"]
 MODELS += ["gamma-shared", "tweedie-shared"]
+
+
+class _Laws:
+    """The choices of --effect. They are read only when needed, since the registry imports SciPy."""
+
+    def __iter__(self) -> Iterator[str]:
+        from bayescred.likelihoods.families.effects import LAWS
+
+        return iter([*(name.replace("_", "-") for name in LAWS), "none"])
 
 
 def _period_options(command: argparse.ArgumentParser) -> None:
@@ -170,8 +180,9 @@ def _price_options(price: argparse.ArgumentParser) -> None:
     )
     model.add_argument(
         "--effect",
-        choices=["gamma", "lognormal", "inverse-gaussian", "inverse-gamma", "none"],
-        help="the shared effect's law",
+        choices=_Laws(),
+        metavar="LAW",
+        help="the shared effect's law: %(choices)s",
     )
     model.add_argument(
         "--drift", action="store_const", const=True, help="poisson-shared: let old claims fade"

@@ -12,7 +12,11 @@ from scipy import special
 
 from bayescred.data.rows import Quote, Rows
 from bayescred.likelihoods.base import Prices, Rater
-from bayescred.likelihoods.families.effects import SMALLEST_VARIANCE, draw_effect, rising
+from bayescred.likelihoods.families.effects import (
+    SMALLEST_VARIANCE,
+    draw_gamma,
+    rising,
+)
 from bayescred.numerics.sampling import shared_normals
 
 
@@ -78,7 +82,7 @@ class MomentRater(Rater):
             return found.premium + own + sum(normals * sd for normals, sd in shared)
         spread = np.zeros(quote.new.risks)
         np.maximum.at(spread, risk, found.relative(found.own_variance, 2))
-        means = found.premium * draw_effect("gamma", spread, (draws, len(spread)), rng)[:, risk]
+        means = found.premium * draw_gamma(spread, (draws, len(spread)), rng)[:, risk]
         for normals, sd in shared:
             sigma = np.sign(sd) * np.sqrt(np.log1p(found.relative(sd**2, 2)))
             means *= np.exp(sigma * normals - sigma**2 / 2)
@@ -90,7 +94,7 @@ class MomentRater(Rater):
         noise = self.noise(structures[0])
         if not self.experience.counts:
             return rng.normal(means, np.sqrt(noise / self.weighed(rows).volume))
-        return rng.poisson(np.maximum(means, 0) * draw_effect("gamma", noise, means.shape, rng))
+        return rng.poisson(np.maximum(means, 0) * draw_gamma(noise, means.shape, rng))
 
     def log_density(self, structures: np.ndarray, quote: Quote, response: np.ndarray) -> np.ndarray:
         found, noise = self.moments(structures[0], quote), self.noise(structures[0])

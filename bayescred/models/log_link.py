@@ -10,21 +10,17 @@ from pytensor.tensor import TensorVariable
 from bayescred.data.design.groups import warn_of_idle_groups
 from bayescred.data.rows import Rows
 from bayescred.errors import IdentifiabilityWarning, warn
-from bayescred.likelihoods.families.effects import SHARED_SHAPE, SHARED_SPREAD, SHARED_VAR
 from bayescred.likelihoods.log_link import LogLinkLikelihood
-from bayescred.likelihoods.parameters import HALF_NORMAL, STANDARD_DEVIATION, Parameter
 from bayescred.likelihoods.terms.levels import Kind
 from bayescred.models.integrated import observe_integrated
 from bayescred.models.model import CredibilityModel, Priors, checked_priors
-from bayescred.models.priors import declared, replaced
+from bayescred.models.priors import declared
 from bayescred.models.rate_prior import rate_coefficients
 
 type Variables = dict[str, TensorVariable]  # by the name of a stored parameter
 type SpecialPriors = Callable[[CredibilityModel, Priors], Variables]
 # Given the rows, their means before any risk effect, and the observed variable's name.
 type Latent = Callable[[CredibilityModel, Variables, Rows, TensorVariable, str], None]
-
-_SHARED_SIGMA = Parameter("shared_sigma", constraint=STANDARD_DEVIATION, prior=HALF_NORMAL)
 
 
 def log_link_model(
@@ -110,45 +106,3 @@ def _log_rates(
         first = levels.columns.start - likelihood.layout.columns[name].start
         log_rate += variables[name][first + levels.codes(rows)]
     return log_rate
-
-
-def lognormal_variance(model: CredibilityModel, priors: Priors) -> TensorVariable:
-    """A log-normal effect's `shared_var`. Its default prior is on `shared_sigma`."""
-    if "shared_var" not in priors:
-        sigma = declared(model, _SHARED_SIGMA, priors)
-        return model.report("shared_var", pt.expm1(sigma**2))
-    if "shared_sigma" in priors:
-        raise ValueError(
-            "shared_var and shared_sigma are one parameter: give a prior for one of them."
-        )
-    variance = declared(model, SHARED_VAR, priors)
-    model.report("shared_sigma", pt.sqrt(pt.log1p(variance)))
-    return variance
-
-
-def inverse_gamma_spread(model: CredibilityModel, priors: Priors) -> TensorVariable:
-    """An inverse gamma effect's `shared_spread`. The model's variable is `shared_shape`, which
-    `log_link_model` must be given among its `special_names`."""
-    name = SHARED_SHAPE.name
-    if name in priors:
-        return 1 / (replaced(model, name, priors[name], bounds=(1, np.inf)) - 1)
-    # For a large shape the spread is the variance, so this is the other laws' prior.
-    spread = model.helper(declared(model, SHARED_SPREAD, {}))
-    del model.prior_notes[SHARED_SPREAD.name]
-    model.prior_notes[name] = f"{HALF_NORMAL} on 1 / sqrt({name} - 1)"
-    # The likelihood reads it through the shape, so that pm.do on the shape reaches the claims.
-    return 1 / (model.report(name, 1 + 1 / spread) - 1)
-
-
-def latent_effects(model: CredibilityModel, law: str) -> TensorVariable:
-    """`shared_effect`, with an entry for each risk."""
-    name = "shared_effect"
-    if law == "gamma":
-        return pm.Gamma(name, 1 / model["shared_var"], 1 / model["shared_var"], dims="risk")
-    if law == "inverse_gaussian":
-        return pm.Wald(name, mu=1.0, lam=1 / model["shared_var"], dims="risk")
-    if law == "inverse_gamma":
-        shape = model[SHARED_SHAPE.name]
-        return pm.InverseGamma(name, alpha=shape, beta=shape - 1, dims="risk")
-    sigma, normals = model["shared_sigma"], model.helper(pm.Normal(f"{name}_z", dims="risk"))
-    return pm.Deterministic(name, pt.exp(sigma * normals - sigma**2 / 2), dims="risk")

@@ -17,6 +17,7 @@ from bayescred.data.rows import Table
 from bayescred.errors import BayescredWarning, DataError
 from bayescred.evaluation.backtest import Backtest
 from bayescred.likelihoods.families.counts.tables import mean_frequency
+from bayescred.likelihoods.families.effects import LAWS
 from bayescred.reporting.evidence import MODEL, HeldOutPeriod, hold_out, tests_of
 from bayescred.results.audit.balance import TOLERANCE
 from bayescred.results.audit.periods import warn_if_periods_vary
@@ -123,7 +124,7 @@ class Review:
     @property
     def rates_claims(self) -> bool:
         """Whether a bonus-malus table says anything."""
-        spread = {"shared_var", "shared_shape"} & set(self.result.params)
+        spread = {law.parameter.name for law in LAWS.values()} & set(self.result.params)
         return bool(spread) and "bonus_malus" in dir(self.result)
 
     @cached_property

@@ -7,6 +7,7 @@ import numpy as np
 from bayescred.data import checks
 from bayescred.data.grouping import renumbered
 from bayescred.likelihoods.base import Prices
+from bayescred.likelihoods.families.effects import heavier_law
 from bayescred.likelihoods.findings import Finding
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.results.audit.check import Check
@@ -123,13 +124,14 @@ def _cause(ledger: Ledger, gap: float) -> str:
     top = top[: np.searchsorted(np.cumsum(shares[top].clip(0)), 0.5) + 1]
     if shares[top].sum() > 0.5:
         who = f"Risk{'s' * (len(top) > 1)} {checks.listed(experience.labels[top])}"
-        heavier = gap > 0 and experience.counts
-        heavier &= ledger.fitted.rater.options.get("effect", "inverse_gamma") != "inverse_gamma"
+        effect, heavier = ledger.fitted.rater.options.get("effect", False), None
+        if gap > 0 and experience.counts and isinstance(effect, str | None):
+            heavier = heavier_law(effect)
         return (
             f"{who} alone make{'s' * (len(top) == 1)} {min(shares[top].sum(), 1):.0%} of the gap, "
             "since the fit counts a large risk little more than a small one. Add the rating "
             "factor that sets such risks apart, or price them separately"
-            + (", or try effect='inverse_gamma', whose tail is heavier." if heavier else ".")
+            + (f", or try effect={heavier!r}, whose tail is heavier." if heavier else ".")
         )
     priors = " If you set a prior on the rates, check it too." * bool(ledger.fitted.facts.priors)
     if not _size_explains(ledger, gap):

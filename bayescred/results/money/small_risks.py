@@ -13,6 +13,7 @@ from bayescred.data.rows import Quote
 from bayescred.likelihoods.base import Prices
 from bayescred.likelihoods.families.counts.family import CountFamily
 from bayescred.likelihoods.families.counts.likelihood import CountLikelihood
+from bayescred.likelihoods.families.effects import LAWS
 from bayescred.likelihoods.pricing import premiums
 from bayescred.results.fitted import Fitted, Picks
 
@@ -39,8 +40,9 @@ class SmallRisks:
             return None
         levels = sum(len(np.unique(codes)) for codes in new.level.T)
         size = max(_LEAST_SAMPLE, _SAMPLE_PER_PARAMETER * max(rater.layout.size, levels))
-        # One risk with an inverse gamma effect can make the total's tail.
-        if len(new) < _WORTHY * size or rater.family.effect == "inverse_gamma":
+        effect = rater.family.effect
+        # Under a power tail, one risk's effect can make the total's tail.
+        if len(new) < _WORTHY * size or (effect and LAWS[effect].has_power_tail):
             return None
         prices = rater.price(fitted.structures, quote, premiums.NO_INTERVAL)
         variance = prices.process_var + prices.premium_sd**2

@@ -14,6 +14,7 @@ FAMILIES = [
     (bc.poisson_shared, "inverse_gaussian"),
     (bc.nb_shared, "lognormal"),
     (bc.nb_shared, "gamma"),
+    (bc.nb_shared, "inverse_gaussian"),
 ]
 # Exposures and claims: none, sparse, thousands, a shock, and a long history.
 HISTORIES = [

@@ -15,10 +15,12 @@ from bayescred.data import checks
 from bayescred.data.rows import Rows
 from bayescred.likelihoods.families.amounts.family import AmountFamily
 from bayescred.likelihoods.families.amounts.histories import AmountHistories
+from bayescred.likelihoods.families.effect_law import ClosedForm
 from bayescred.likelihoods.families.effects import (
     SHARED_SHAPE,
     SHARED_SPREAD,
     SMALLEST_VARIANCE,
+    law_of,
     rising,
 )
 from bayescred.likelihoods.families.family import EffectMoments, Entries, Totals
@@ -93,7 +95,7 @@ class GammaFamily(AmountFamily[GammaHistories]):
     stored_dispersion = DISPERSION.name
 
     def __init__(self, effect: str | None) -> None:
-        checks.choice("effect", effect, ["inverse_gamma", None])
+        checks.choice("effect", effect, [law_of(ClosedForm.GAMMA_AMOUNTS), None])
         self.effect, self.has_effect = effect, effect is not None
         self.title = "Gamma with an inverse gamma shared effect" if effect else "Gamma GLM"
 

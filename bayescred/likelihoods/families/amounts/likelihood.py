@@ -17,8 +17,10 @@ from bayescred.likelihoods.families.amounts.family import AmountFamily
 from bayescred.likelihoods.families.amounts.gamma import GammaFamily
 from bayescred.likelihoods.families.amounts.noise import tweedie_deviance
 from bayescred.likelihoods.families.amounts.tweedie import POWER_RANGE, TweedieFamily, Units
+from bayescred.likelihoods.families.effect_law import ClosedForm
+from bayescred.likelihoods.families.effects import LAWS, law_of
 from bayescred.likelihoods.families.parts import Part
-from bayescred.likelihoods.findings import Finding, of_inverse_gamma
+from bayescred.likelihoods.findings import Finding
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.likelihoods.terms.predictor import Predictor
 from bayescred.numerics.running.threads import slices, spread
@@ -187,7 +189,8 @@ class GammaLikelihood(AmountLikelihood[GammaFamily]):
 
     def findings(self, structures: np.ndarray) -> list[Finding]:
         thin_risks = "a risk with no claims, and can be for one with few"
-        return of_inverse_gamma(self.read(structures).shared_spread, thin_risks)
+        law = LAWS[law_of(ClosedForm.GAMMA_AMOUNTS)]
+        return law.findings(self.read(structures).shared_spread, thin_risks)
 
 
 @saved

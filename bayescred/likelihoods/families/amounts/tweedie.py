@@ -23,7 +23,8 @@ from bayescred.likelihoods.families.amounts.tweedie_effect import (
     log_tilted,
 )
 from bayescred.likelihoods.families.amounts.tweedie_series import Series, series
-from bayescred.likelihoods.families.effects import LAWS, SHARED_SIGMA, SMALLEST_VARIANCE
+from bayescred.likelihoods.families.effect_law import ClosedForm
+from bayescred.likelihoods.families.effects import LAWS, SHARED_SIGMA, SMALLEST_VARIANCE, law_of
 from bayescred.likelihoods.families.family import EffectMoments, Entries, Totals
 from bayescred.likelihoods.parameters import POSITIVE, Derived, Draws, Parameter, Prior, between
 from bayescred.numerics.running.threads import slices
@@ -92,7 +93,7 @@ class TweedieFamily(AmountFamily[TweedieHistories]):
     stored_dispersion = RELATIVE_DISPERSION.name
 
     def __init__(self, effect: str | None, power: float | None, units: Units) -> None:
-        checks.choice("effect", effect, ["lognormal", None])
+        checks.choice("effect", effect, [law_of(ClosedForm.TWEEDIE), None])
         self.effect, self.has_effect = effect, effect is not None
         self.given_power, self.units = power, units
         self.title = "Tweedie" if power is None else f"Tweedie (power {power:g})"
@@ -100,7 +101,7 @@ class TweedieFamily(AmountFamily[TweedieHistories]):
 
     @property
     def stored(self) -> list[Parameter]:
-        variance = replace(LAWS["lognormal"].spread, unused=not self.has_effect)
+        variance = replace(LAWS[law_of(ClosedForm.TWEEDIE)].spread, unused=not self.has_effect)
         return [variance, RELATIVE_DISPERSION, replace(POWER, unused=self.given_power is not None)]
 
     @property

@@ -22,6 +22,8 @@ from bayescred.likelihoods.families.counts.tables import (
     MeritTables,
     RatesCells,
 )
+from bayescred.likelihoods.families.effect_law import ClosedForm
+from bayescred.likelihoods.families.effects import law_of
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.likelihoods.pricing.premiums import mean_rates
 from bayescred.likelihoods.terms.predictor import Predictor
@@ -66,7 +68,7 @@ class CellLikelihood(LogLinkLikelihood[CountFamily], RatesCells):
     def __init__(
         self, experience: Experience, individual: bool, calendar: str | None = None
     ) -> None:
-        family = CountFamily("lognormal" if individual else None, "poisson")
+        family = CountFamily(law_of(ClosedForm.TOMBERLIN) if individual else None, "poisson")
         super().__init__(experience, Predictor(experience, calendar, cells=True), family)
         self.options = {"individual": individual} | self.calendar_option
         self.individual = individual

@@ -12,7 +12,8 @@ from bayescred.likelihoods.families.counts.integrals import (
     Variances,
 )
 from bayescred.likelihoods.families.counts.interpolated import InterpolatedPoisson
-from bayescred.likelihoods.families.effects import SMALLEST_VARIANCE, rising
+from bayescred.likelihoods.families.effect_law import ClosedForm
+from bayescred.likelihoods.families.effects import SMALLEST_VARIANCE, law_of, rising
 from bayescred.likelihoods.families.family import EffectMoments
 from bayescred.numerics.compiling import kernel
 from bayescred.numerics.mixtures import gamma_mixture_quantile
@@ -159,5 +160,6 @@ def integrals_for(effect: str | None, noise: Noise) -> CountIntegrals:
     if effect is None and noise != "saturated":
         return NoSharedEffect(effect, noise)
     if noise == "poisson":
-        return (PoissonGamma if effect == "gamma" else InterpolatedPoisson)(effect, noise)
+        is_conjugate = effect == law_of(ClosedForm.POISSON_GAMMA)
+        return (PoissonGamma if is_conjugate else InterpolatedPoisson)(effect, noise)
     return CountIntegrals(effect, noise)

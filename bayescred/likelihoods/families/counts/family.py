@@ -17,7 +17,8 @@ from bayescred.likelihoods.families.counts.closed_forms import integrals_for
 from bayescred.likelihoods.families.counts.histories import CountHistories, row_constants
 from bayescred.likelihoods.families.counts.integrals import Noise, Variances
 from bayescred.likelihoods.families.counts.risk_sizes import RiskSizes
-from bayescred.likelihoods.families.effects import LAWS, SHARED_VAR, draw_effect, rising
+from bayescred.likelihoods.families.effect_law import SHARED_VAR
+from bayescred.likelihoods.families.effects import LAWS, draw_effect, draw_gamma, rising
 from bayescred.likelihoods.families.family import EffectMoments, Entries, Family, Totals
 from bayescred.likelihoods.parameters import (
     ROOT_HALF_NORMAL,
@@ -102,11 +103,7 @@ class CountFamily(Family[CountHistories]):
             ],
         }[self.row_noise]
         if self.effect:
-            law = LAWS[self.effect]
-            parameter = (
-                f"variance {law.spread.name}" if law.spread.meaning else "shape shared_shape"
-            )
-            lines.append(f"risk effect ~ {law.title} law with mean 1 and {parameter}")
+            lines.append(LAWS[self.effect].equation)
         return lines
 
     def variances(self, draws: Draws) -> Variances:
@@ -231,7 +228,7 @@ class CountFamily(Family[CountHistories]):
         """Z = v W / (1 + v W), where W sums mean / (1 + kappa mean) over the history's rows."""
         assert self.effect
         variances = self.variances(draws)
-        level, v = LAWS[self.effect].stand_in(variances.shared)
+        level, v = LAWS[self.effect].linear_moments(variances.shared)
         rate = rate * np.reshape(level, (-1, 1))
         kappa = variances.total_overdispersion * (1 + v)
         if kappa.any():
@@ -262,7 +259,7 @@ class CountFamily(Family[CountHistories]):
         self, draws: Draws, means: np.ndarray, rows: Rows, rng: np.random.Generator
     ) -> np.ndarray:
         for variance in (draws.overdispersion, draws.saturated_var):
-            means = means * draw_effect("gamma", variance[:, None], means.shape, rng)
+            means = means * draw_gamma(variance[:, None], means.shape, rng)
         return draw_poisson(means, rng)
 
     def noise(self, draws: Draws, mean: np.ndarray, second_moment: np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ from bayescred.likelihoods.families.counts.posterior_kernel import (
     Scratch,
     posterior,
 )
-from bayescred.likelihoods.families.effects import LAWS, SMALLEST_VARIANCE
+from bayescred.likelihoods.families.effect_law import ClosedForm
+from bayescred.likelihoods.families.effects import LAWS, SMALLEST_VARIANCE, law_of
 from bayescred.likelihoods.families.family import EffectMoments
 from bayescred.numerics import quadrature
 
@@ -32,7 +33,7 @@ _ACCURACY = {
     SAMPLES: quadrature.Accuracy(0.5, 1e-7, second_moment=False),
 }
 _TABLE_MARGIN = 12  # how far the table runs past the largest log mean: room for a large effect
-_HEAVY_TABLE_MARGIN = 33  # the same for an inverse gamma's moments, whose grid runs that far
+_HEAVY_TABLE_MARGIN = 33  # the same for a power tail's moments, whose grid runs that far
 _TABLE_END = 60.0  # a log mean that no real book reaches
 _UNIFORM_RANGE = (1e-9, 1 - 1e-7)  # the grid holds no more of either tail
 _scratch = threading.local()
@@ -90,7 +91,8 @@ class CountIntegrals:
         out = np.zeros(len(variances.shared), quadrature.SETTINGS)
         if self.effect:
             spread = np.maximum(variances.shared, SMALLEST_VARIANCE)
-            density, slopes = LAWS[self.effect].log_density(spread)
+            law = LAWS[self.effect]
+            density, slopes = law.log_density(spread), law.slopes(spread)
             for name in quadrature.DENSITY:
                 out[name], out[f"{name}_slope"] = getattr(density, name), getattr(slopes, name)
         out["spread"] = variances.shared
@@ -119,7 +121,7 @@ class CountIntegrals:
         # The two variances enter alike. The smaller has the shorter tail, so integrate over it;
         # then the rows' constant, which is in terms of the larger, needs no change.
         smaller, larger = np.sort([variances.overdispersion, variances.saturated], axis=0)
-        found = CountIntegrals("gamma", "nb").integrate(
+        found = CountIntegrals(law_of(ClosedForm.POISSON_GAMMA), "nb").integrate(
             single, np.zeros((len(larger), 1)), Variances(smaller, larger, larger), slopes
         )
         layers = [found.value]
@@ -183,7 +185,7 @@ class CountIntegrals:
             out=np.empty((len(given), len(probs) or draws)),
         )
         largest = np.log(rate.max(initial=1e-300))
-        heavy = self.effect == "inverse_gamma" and task != SAMPLES
+        heavy = self.effect and LAWS[self.effect].has_power_tail and task != SAMPLES
         margin = _HEAVY_TABLE_MARGIN if heavy else _TABLE_MARGIN
         table = self._tables(part, largest, variances, False, margin).value
         posterior(

@@ -21,7 +21,8 @@ from bayescred.likelihoods.families.counts.tables import (
     periods_per_year,
     warn_unless_years,
 )
-from bayescred.likelihoods.families.effects import LAWS, SMALLEST_VARIANCE, rising
+from bayescred.likelihoods.families.effect_law import ClosedForm
+from bayescred.likelihoods.families.effects import LAWS, SMALLEST_VARIANCE, law_of, rising
 from bayescred.likelihoods.terms.predictor import Predictor
 
 _MOST_LEVELS = 100  # the work grows with the cube; real ladders have up to about fifty
@@ -105,9 +106,7 @@ def _nodes(law: str | None, spread: float, count: int) -> tuple[np.ndarray, np.n
     reach = np.arcsinh(_LOG_REACH)
     even = np.linspace(-reach, reach, count)
     x = scale * np.sinh(even)
-    density = LAWS[law].log_density(np.array(spread))[0]
-    log_density = density.linear * x + density.square * x**2
-    log_density += density.up * (np.expm1(x) - x) + density.down * (np.expm1(-x) + x)
+    log_density = LAWS[law].log_density(np.array(spread)).log_kernel(x)
     return x, special.softmax(log_density + np.log(np.cosh(even)))
 
 
@@ -118,7 +117,7 @@ def _chances(count: int, variances: np.ndarray, periods: int) -> np.ndarray:
     claims = np.arange(count)
     constant = rising(claims, np.array(larger))[0] - special.gammaln(claims + 1)
     one = np.zeros((len(_LOG_FREQUENCIES), count))
-    for log_effect, weight in zip(*_nodes("gamma", smaller, _NOISE_NODES)):
+    for log_effect, weight in zip(*_nodes(law_of(ClosedForm.POISSON_GAMMA), smaller, _NOISE_NODES)):
         log_mean = (_LOG_FREQUENCIES + log_effect - np.log(periods))[:, None]
         decay = (claims + 1 / larger) * np.log1p(larger * np.exp(log_mean))
         one += weight * np.exp(constant + claims * log_mean - decay)

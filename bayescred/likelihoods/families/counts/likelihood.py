@@ -10,7 +10,9 @@ from bayescred.likelihoods.families.counts.ladder import LadderTables
 from bayescred.likelihoods.families.counts.outliers import outliers
 from bayescred.likelihoods.families.counts.risk_sizes import RiskSizes
 from bayescred.likelihoods.families.counts.tables import BonusMalusTables
-from bayescred.likelihoods.findings import Finding, of_inverse_gamma
+from bayescred.likelihoods.families.effect_law import ClosedForm
+from bayescred.likelihoods.families.effects import LAWS, heavier_law, law_of
+from bayescred.likelihoods.findings import Finding
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.likelihoods.terms.predictor import Predictor
 
@@ -21,7 +23,8 @@ class CountLikelihood(LogLinkLikelihood[CountFamily]):
         self, experience: Experience, effect: str | None, noise: Noise, calendar: str | None = None
     ) -> None:
         self.experience, sizes = experience, None
-        if experience.groups and effect and (effect, noise) != ("gamma", "poisson"):
+        is_conjugate = (effect, noise) == (law_of(ClosedForm.POISSON_GAMMA), "poisson")
+        if experience.groups and effect and not is_conjugate:
             sizes = RiskSizes.of(experience.rows, experience.rows.expected(self.pooled.glm))
         family = CountFamily(effect, noise, sizes)
         super().__init__(experience, Predictor(experience, calendar), family)
@@ -32,15 +35,16 @@ class CountLikelihood(LogLinkLikelihood[CountFamily]):
         return (BonusMalusTables, LadderTables, *super().tables)
 
     def findings(self, structures: np.ndarray) -> list[Finding]:
-        if self.family.effect != "inverse_gamma":
+        if self.family.effect is None:
             return []
         thin_risks = "a new risk, and can be for one with little history"
-        return of_inverse_gamma(self.read(structures).shared_spread, thin_risks)
+        spread = self.family.variances(self.read(structures)).shared
+        return LAWS[self.family.effect].findings(spread, thin_risks)
 
     def far_tail(self, structures: np.ndarray) -> list[Finding] | None:
         rows, law, structure = self.experience.rows, self.family.effect, structures.mean(axis=0)
         variances = self.family.variances(self.read(structure))
-        if law is None or law == "inverse_gamma" or not variances.shared:
+        if law is None or (heavier := heavier_law(law)) is None or not variances.shared:
             return None
         patterns, pattern = self.predictor.encode(rows)
         mean = np.exp(patterns.log_rates(structure[None]))[0, pattern] * rows.offset
@@ -48,7 +52,7 @@ class CountLikelihood(LogLinkLikelihood[CountFamily]):
         if not (found := outliers(rows, mean, law, spread, noise)):
             return []
         who = "One risk has" if found.risks == 1 else f"{found.risks:,} risks have up to"
-        advice = "effect='inverse_gamma', whose tail is heavier"
+        advice = f"effect={heavier!r}, whose tail is heavier"
         if self.family.row_noise == "poisson":
             advice += ", and nb_shared in case single bad periods are the cause"
         fact = (

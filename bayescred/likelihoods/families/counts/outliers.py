@@ -28,9 +28,8 @@ class Outliers(NamedTuple):
 def _effect_grid(law: str, spread: float) -> tuple[np.ndarray, np.ndarray]:
     """Values of theta, and their probabilities. What lies left of them would cause no claims."""
     x = np.linspace(-_REACH, _REACH, _NODES) * np.sqrt(np.log1p(spread))
-    d, _ = LAWS[law].log_density(np.array(spread))
-    curve = d.up * (np.expm1(x) - x) + d.down * (np.expm1(-x) + x)
-    return np.exp(x), np.exp(d.constant + d.linear * x + d.square * x**2 + curve) * (x[1] - x[0])
+    density = LAWS[law].log_density(np.array(spread))
+    return np.exp(x), np.exp(density.constant + density.log_kernel(x)) * (x[1] - x[0])
 
 
 def outliers(

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from bayescred.data.rows import Rows
-from bayescred.likelihoods.families.effects import EffectLaw
+from bayescred.likelihoods.families.effect_law import EffectLaw
 
 _BAND = 0.5  # in the log of a risk's expected claims
 _NODES = np.linspace(-10, 10, 101)  # in standard deviations of log(theta)
@@ -72,9 +72,8 @@ class RiskSizes:
         if spread.real < _NEARLY_NORMAL:
             return v
         x = _NODES[:, None] * np.sqrt(np.log1p(spread.real))
-        theta, (d, _) = np.exp(x), law.log_density(spread)
-        curve = d.up * (theta - 1 - x) + d.down * (1 / theta - 1 + x)
-        chance = np.exp(d.linear * x + d.square * x**2 + curve)[:, 0]
+        theta, d = np.exp(x), law.log_density(spread)
+        chance = np.exp(d.log_kernel(x))[:, 0]
         chance /= chance.sum()
         level = self._level(theta, chance)
         curvature = -(2 * d.square + d.up * theta + d.down / theta)

@@ -14,7 +14,8 @@ from bayescred.likelihoods.families.counts.drift import drift_kernel
 from bayescred.likelihoods.families.counts.drift.drift_kernel import DatedRows, Filtered
 from bayescred.likelihoods.families.counts.family import FLAT_BELOW, draw_poisson
 from bayescred.likelihoods.families.counts.histories import CountHistories
-from bayescred.likelihoods.families.effects import SHARED_VAR, SMALLEST_VARIANCE
+from bayescred.likelihoods.families.effect_law import SHARED_VAR
+from bayescred.likelihoods.families.effects import SMALLEST_VARIANCE
 from bayescred.likelihoods.families.family import EffectMoments, Entries, Family, Totals
 from bayescred.likelihoods.parameters import Draws, Parameter, Prior, between
 from bayescred.numerics.mixtures import gamma_mixture_quantile

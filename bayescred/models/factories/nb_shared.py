@@ -2,9 +2,8 @@
 
 import pymc as pm
 
-from bayescred.data import checks
 from bayescred.data.portfolio import Portfolio
-from bayescred.models.counts import count_model
+from bayescred.models.factories.counts import count_model
 from bayescred.models.model import Priors
 
 
@@ -28,8 +27,9 @@ def nb_shared(
     book
         The portfolio to fit.
     effect
-        The law of theta_i: `"lognormal"`, `"gamma"`, `"inverse_gamma"`, or `None` for the GLM. The
-        inverse gamma has the heaviest tail; its parameter is `shared_shape`.
+        The law of theta_i: `"lognormal"`, `"gamma"`, `"inverse_gaussian"`, `"inverse_gamma"`, or
+        `None` for the GLM. The inverse gamma has the heaviest tail; its parameter is
+        `shared_shape`.
     calendar
         An effect that all risks share in a period, such as a bad winter. It is `"independent"` from
         period to period, or a `"random_walk"` whose shocks last. `calendar_sigma` is their size.
@@ -48,5 +48,4 @@ def nb_shared(
     >>> book = bc.Portfolio(data, "claims ~ area", **roles)
     >>> model = bc.nb_shared(book, calendar="random_walk")
     """
-    checks.choice("effect", effect, ["lognormal", "gamma", "inverse_gamma", None])
     return count_model(book, "nb_shared", effect, "nb", priors, latent, calendar)

@@ -8,14 +8,10 @@ from pytensor.tensor import TensorVariable
 from bayescred.data.portfolio import Portfolio
 from bayescred.data.rows import Rows
 from bayescred.likelihoods.families.amounts.likelihood import GammaLikelihood
-from bayescred.models.amounts import amounts_to_fit
-from bayescred.models.log_link import (
-    Variables,
-    inverse_gamma_spread,
-    latent_effects,
-    log_link_model,
-)
+from bayescred.models.factories.amounts import amounts_to_fit
+from bayescred.models.log_link import Variables, log_link_model
 from bayescred.models.model import CredibilityModel, Priors
+from bayescred.models.risk_effect import latent_effects, other_prior_names, spread_variables
 
 
 def gamma_shared(
@@ -63,14 +59,14 @@ def gamma_shared(
     likelihood = GammaLikelihood(amounts_to_fit(book, "gamma_shared", effect), effect, calendar)
 
     def special(model: CredibilityModel, priors: Priors) -> Variables:
-        return {"shared_spread": inverse_gamma_spread(model, priors)} if effect else {}
+        return spread_variables(model, effect, priors)
 
     return log_link_model(
         likelihood,
         priors,
         latent=partial(_observe_latent, effect) if latent else None,
         special=special,
-        special_names=("shared_shape",) if effect else (),
+        special_names=other_prior_names(effect),
     )
 
 

@@ -14,15 +14,11 @@ from bayescred.data.rows import Rows
 from bayescred.likelihoods.families.amounts.likelihood import TweedieLikelihood
 from bayescred.likelihoods.families.amounts.noise import draw_amounts
 from bayescred.likelihoods.families.amounts.tweedie import POWER, RELATIVE_DISPERSION, TweedieFamily
-from bayescred.models.amounts import amounts_to_fit
-from bayescred.models.log_link import (
-    Variables,
-    latent_effects,
-    log_link_model,
-    lognormal_variance,
-)
+from bayescred.models.factories.amounts import amounts_to_fit
+from bayescred.models.log_link import Variables, log_link_model
 from bayescred.models.model import CredibilityModel, Priors
 from bayescred.models.priors import declared, replaced
+from bayescred.models.risk_effect import latent_effects, other_prior_names, spread_variables
 
 _HALF_WINDOW = 12  # terms each side of the largest, which reach six standard deviations or more
 
@@ -77,12 +73,12 @@ def tweedie_shared(
         priors,
         latent=partial(_observe_latent, effect) if latent else None,
         special=partial(_parameters, likelihood.family),
-        special_names=("dispersion", "shared_sigma") if effect else ("dispersion",),
+        special_names=("dispersion", *other_prior_names(effect)),
     )
 
 
 def _parameters(family: TweedieFamily, model: CredibilityModel, priors: Priors) -> Variables:
-    variables = {"shared_var": lognormal_variance(model, priors)} if family.effect else {}
+    variables = spread_variables(model, family.effect, priors)
     if family.given_power is not None:
         power = model.report("power", pt.as_tensor(np.float64(family.given_power)))
     else:

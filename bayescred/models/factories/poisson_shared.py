@@ -4,7 +4,7 @@ import pymc as pm
 
 from bayescred.data import checks
 from bayescred.data.portfolio import Portfolio
-from bayescred.models.counts import count_model, drift_model
+from bayescred.models.factories.counts import count_model, drift_model
 from bayescred.models.model import Priors
 
 
@@ -53,9 +53,6 @@ def poisson_shared(
     >>> book = bc.Portfolio(data, "claims ~ area", **roles)
     >>> model = bc.poisson_shared(book, "lognormal")
     """
-    checks.choice(
-        "effect", effect, ["gamma", "lognormal", "inverse_gaussian", "inverse_gamma", None]
-    )
     checks.choice("drift", drift, [False, True])
     if drift:
         return drift_model(book, effect, priors, latent, calendar)

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from bayescred.data import checks
 from bayescred.data.design.sparse_levels import warn_of_empty_levels
 from bayescred.data.portfolio import Portfolio, counts_of
 from bayescred.data.rows import Rows
@@ -16,16 +17,13 @@ from bayescred.likelihoods.families.counts.drift.likelihood import DriftLikeliho
 from bayescred.likelihoods.families.counts.family import OVERDISPERSION, SATURATED_VAR, CountFamily
 from bayescred.likelihoods.families.counts.integrals import Noise
 from bayescred.likelihoods.families.counts.likelihood import CountLikelihood
+from bayescred.likelihoods.families.effect_law import ClosedForm
+from bayescred.likelihoods.families.effects import LAWS, law_of
 from bayescred.likelihoods.log_link import LogLinkLikelihood
-from bayescred.models.log_link import (
-    Variables,
-    inverse_gamma_spread,
-    latent_effects,
-    log_link_model,
-    lognormal_variance,
-)
+from bayescred.models.log_link import Variables, log_link_model
 from bayescred.models.model import CredibilityModel, Priors
 from bayescred.models.priors import declared
+from bayescred.models.risk_effect import latent_effects, other_prior_names, spread_variables
 
 
 def count_model(
@@ -37,6 +35,7 @@ def count_model(
     latent: bool,
     calendar: str | None,
 ) -> CredibilityModel:
+    checks.choice("effect", effect, [*LAWS, None])
     experience = counts_of(book, method, groups=True)
     warn_of_empty_levels(experience)
     if effect and np.bincount(experience.rows.risk).max() < 2:
@@ -52,8 +51,8 @@ def count_model(
 def drift_model(
     book: Portfolio, effect: str | None, priors: Priors | None, latent: bool, calendar: str | None
 ) -> CredibilityModel:
-    if effect != "gamma":
-        raise ValueError(f"drift=True needs effect='gamma', the default; got {effect!r}.")
+    if effect != (needed := law_of(ClosedForm.DRIFT)):
+        raise ValueError(f"drift=True needs effect={needed!r}, the default; got {effect!r}.")
     if latent:
         raise ValueError(
             "drift=True has no latent form: each step of the effect depends on the claims seen so "
@@ -80,14 +79,9 @@ def model_of_counts(
     latent: bool,
 ) -> CredibilityModel:
     family = likelihood.family
-    lognormal, inverse_gamma = family.effect == "lognormal", family.effect == "inverse_gamma"
 
     def special(model: CredibilityModel, priors: Priors) -> Variables:
-        variables = {}
-        if lognormal:
-            variables["shared_var"] = lognormal_variance(model, priors)
-        if inverse_gamma:
-            variables["shared_spread"] = inverse_gamma_spread(model, priors)
+        variables = spread_variables(model, family.effect, priors)
         if family.row_noise == "saturated":
             variables |= _saturated_variances(model, priors)
         return variables
@@ -97,7 +91,7 @@ def model_of_counts(
         priors,
         latent=partial(_observe_latent, family) if latent else None,
         special=special,
-        special_names=("shared_sigma",) * lognormal + ("shared_shape",) * inverse_gamma,
+        special_names=other_prior_names(family.effect),
     )
 
 

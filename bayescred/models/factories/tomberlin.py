@@ -9,7 +9,7 @@ from bayescred.data.grouping import distinct
 from bayescred.data.portfolio import Portfolio, counts_of
 from bayescred.errors import DataError, IdentifiabilityWarning, warn
 from bayescred.likelihoods.families.counts.cells import CellLikelihood
-from bayescred.models.counts import model_of_counts
+from bayescred.models.factories.counts import model_of_counts
 from bayescred.models.model import Priors
 
 
