@@ -5,23 +5,24 @@ import importlib
 import os
 from pathlib import Path
 
-PARTS = [
-    "speed",
-    "large_books",
-    "short_cuts",
-    "calibration",
-    "audit",
-    "lee_kim_ahn",
-    "lo_fung_zhu",
-    "buhlmann_buhlmann",
-    "tomberlin",
-    "real_books",
-    "joining",
-    "amounts_speed",
-    "amounts_calibration",
-    "groups",
-    "level_studies",
-]
+PARTS = {
+    "releases": "speed.releases",
+    "speed": "speed.peers",
+    "large_books": "speed.large_books",
+    "amounts_speed": "speed.amounts_speed",
+    "groups": "speed.groups",
+    "joining": "speed.joining",
+    "short_cuts": "accuracy.short_cuts",
+    "calibration": "accuracy.calibration",
+    "amounts_calibration": "accuracy.amounts_calibration",
+    "audit": "accuracy.audit",
+    "level_studies": "accuracy.level_studies",
+    "real_books": "accuracy.real_books",
+    "lee_kim_ahn": "papers.lee_kim_ahn",
+    "lo_fung_zhu": "papers.lo_fung_zhu",
+    "buhlmann_buhlmann": "papers.buhlmann_buhlmann",
+    "tomberlin": "papers.tomberlin",
+}
 
 
 def main() -> None:
@@ -44,7 +45,7 @@ def main() -> None:
     output = Path(__file__).with_name("output")
     output.mkdir(exist_ok=True)
     for part in args.parts or PARTS:
-        for table in importlib.import_module(f"benchmarks.{part}").TABLES:
+        for table in importlib.import_module(f"benchmarks.{PARTS[part]}").TABLES:
             if not args.only or any(word in table.__name__ for word in args.only):
                 text = markdown(table(args.effort))
                 print(f"\n## {part}: {table.__name__}\n\n{text}", flush=True)

@@ -13,7 +13,8 @@ import pandas as pd
 
 import bayescred as bc
 from bayescred.numerics.running.threads import cores
-from benchmarks.real_files import REAL, read
+from benchmarks import books
+from benchmarks.books import REAL
 
 CELL = ["territory", "driver_class"]
 CALIFORNIA = "accidents ~ territory + driver_class"
@@ -28,15 +29,7 @@ def have_data() -> bool:
 
 def table_of(name: str) -> tuple[pd.DataFrame, str, dict[str, str]]:
     """A real book, or a simulated motor book of that many risks: table, formula and roles."""
-    if name in REAL:
-        file, formula, roles = REAL[name]
-        return read(file), formula, roles
-    roles = {"risk": "policy", "period": "year", "exposure": "exposure"}
-    return (
-        bc.datasets.motor(int(name), turnover=0),
-        "claims ~ age_band + area + log(mileage)",
-        roles,
-    )
+    return books.table_of(name) if name in REAL else books.table_of("motor", int(name))
 
 
 def book_of(name: str) -> bc.Portfolio:

@@ -3,7 +3,7 @@ from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
-from support.paths import TESTS
+from support.paths import ROOT, TESTS
 
 import bayescred
 from bayescred.likelihoods.families import effects
@@ -95,5 +95,6 @@ def test_only_the_registry_tells_effect_laws_apart_by_name():
 
 
 def test_no_folder_is_crowded():
-    folders = Counter(path.parent for top in (PACKAGE, TESTS) for path in top.rglob("*.py"))
+    tops = (PACKAGE, TESTS, ROOT / "benchmarks")
+    folders = Counter(path.parent for top in tops for path in top.rglob("*.py"))
     assert {folder: count for folder, count in folders.items() if count > 18} == {}

@@ -9,14 +9,13 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import bayescred as bc
+from benchmarks.books import amounts_book
 from benchmarks.common import cores
 
-RISKS, YEARS = 10_000, 5
-FORMULA = "y ~ age_band + area"
+RISKS = 10_000
 LIMIT = 170  # seconds for a peer
 TUNE, DRAWS = 150, 200  # of each latent chain; nutpie's defaults would take far longer
 GLMMTMB = """
@@ -31,20 +30,7 @@ cat(seconds[["elapsed"]], family_params(fit), sqrt(VarCorr(fit)$cond$policy[1]),
 
 
 def _book(family: str, effort: float) -> bc.Portfolio:
-    """For costs, every row has claims. For pure premiums, about one in six has."""
-    rows = bc.datasets.motor(int(RISKS * effort), years=YEARS, turnover=0)
-    rows = rows[["policy", "year", "age_band", "area", "exposure"]]
-    rng = np.random.default_rng(0)
-    terms = bc.Portfolio(rows.assign(y=1.0), FORMULA).terms
-    slopes, roles = rng.normal(0, 0.2, len(terms) - 1), {"risk": "policy", "weight": "w"}
-    if family == "gamma_shared":
-        rows = rows.assign(w=1 + rng.poisson(0.5, len(rows)))
-        truth = {"beta": [8, *slopes], "dispersion": 1.5, "shared_shape": 5}
-    else:
-        rows = rows.assign(w=rows.exposure)
-        truth = {"beta": [6.5, *slopes], "dispersion": 250, "power": 1.5, "shared_sigma": 0.7}
-    data = getattr(bc.simulate, family)(rows, FORMULA, seed=rng, **truth, **roles)
-    return bc.Portfolio(data, FORMULA, period="year", **roles)
+    return amounts_book(family, int(RISKS * effort))
 
 
 def _efficiency(family: str, effort: float) -> pd.DataFrame:

@@ -10,8 +10,9 @@ import bayescred as bc
 from bayescred.likelihoods.pricing import premiums
 from bayescred.likelihoods.pricing.averaging import Averaging, Choice
 from bayescred.results.core import fitted_of
-from benchmarks import common, group_jobs
-from benchmarks.real_files import BELGIAN, read
+from benchmarks import common
+from benchmarks.books import BELGIAN, crossed_table, read
+from benchmarks.jobs import group_jobs
 
 LONG_RUN = 5000  # draws in each of four chains
 PRICED = 300  # rows at even steps, beside those with the most extreme relativities
@@ -35,7 +36,7 @@ def _french_with_a_group() -> pm.Model:
 
 
 def _crossed() -> pm.Model:
-    data, formula = group_jobs.crossed_table(5000, 500, 200), "n ~ x + g + (1 | a) + (1 | b)"
+    data, formula = crossed_table(5000, 500, 200), "n ~ x + g + (1 | a) + (1 | b)"
     return bc.poisson_shared(bc.Portfolio(data, formula, risk="policy", period="year"))
 
 

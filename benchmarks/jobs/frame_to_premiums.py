@@ -6,34 +6,8 @@ import sys
 import time
 import warnings
 
-import numpy as np
-import pandas as pd
-
 import bayescred as bc
-from benchmarks.real_files import BELGIAN, REAL, read
-
-MOTOR = "claims ~ age_band + area + log(mileage)"
-ROLES = {"risk": "policy", "period": "year", "exposure": "exposure"}
-FACTORS, LEVELS = 9, 14  # 118 columns
-
-
-def table_of(name: str, risks: int) -> tuple[pd.DataFrame, str, dict[str, str]]:
-    if name == "French":
-        file, formula, roles = REAL[name]
-        return read(file), formula, roles
-    if name == "Belgian":
-        file, formula, roles = BELGIAN
-        return read(file), formula, roles
-    data, rng = bc.datasets.motor(risks, turnover=0), np.random.default_rng(0)
-    if name == "covariate":
-        return data.assign(x=rng.normal(size=len(data))), MOTOR + " + x", ROLES
-    if name == "wide":
-        factors = [f"factor_{number}" for number in range(FACTORS)]
-        for factor in factors:
-            level = rng.choice(LEVELS, risks, p=rng.dirichlet(np.full(LEVELS, 3)))
-            data[factor] = pd.Categorical(level[data.policy - 1])
-        return data, "claims ~ " + " + ".join(factors), ROLES
-    return data, MOTOR, ROLES
+from benchmarks.books import MOTOR, ROLES, table_of
 
 
 def peak_gib() -> float:

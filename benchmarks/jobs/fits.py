@@ -12,6 +12,7 @@ import pandas as pd
 
 import bayescred as bc
 from benchmarks import common
+from benchmarks.books import trends
 
 CELLS = {"policy": ["age_band", "area"], "PolicyNum": ["EntityType", "Year"]}  # by risk column
 MODELS: dict[str, Callable[..., Any]] = {
@@ -131,15 +132,6 @@ def empirical_bayes(name: str) -> dict[str, Any]:
         "converged": result.converged,
         "overdispersion": result.params["overdispersion"],
     }
-
-
-def trends(risks: int) -> pd.DataFrame:
-    rows = pd.DataFrame(
-        {"risk": np.repeat(np.arange(risks), 10), "t": np.tile(np.arange(1, 11), risks)}
-    )
-    rows["w"] = np.random.default_rng(0).uniform(5, 100, len(rows))
-    truth = {"beta": [100, 5], "between_cov": [[100, 5], [5, 4]], "within_var": 4000}
-    return bc.simulate.hachemeister(rows, "y ~ t", risk="risk", weight="w", seed=1, **truth)
 
 
 def averages(risks: int, method: str, repeats: int) -> dict[str, Any]:

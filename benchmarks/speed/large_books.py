@@ -1,41 +1,29 @@
 """Large books, against the first release, which is unpacked from git and timed in the same run."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
-from functools import cache
-from pathlib import Path
 
 import pandas as pd
 
 from benchmarks import common
+from benchmarks.speed.releases import ROOT, environment_for, unpacked
 
 FIRST_RELEASE = "3c5fed6"
-ROOT = Path(__file__).parents[1]
 LARGE = {
     "`nb_shared`": ("motor", "nb_shared"),
     "`poisson_shared`, a covariate that differs in every row": ("covariate", "poisson_shared"),
 }
 
 
-@cache
-def _first_release() -> tempfile.TemporaryDirectory[str]:
-    folder = tempfile.TemporaryDirectory()
-    command = ["git", "archive", FIRST_RELEASE, "bayescred"]
-    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
-    subprocess.run(["tar", "-x", "-C", folder.name], input=archive, check=True)
-    return folder
-
-
 def _timed(source: str, name: str, risks: int, factory: str, cold: bool) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as caches:
-        environment = {"PYTHONPATH": os.pathsep.join([source, str(ROOT)])}
+        environment = environment_for(source)
         environment |= {"NUMBA_CACHE_DIR": caches} if cold else {}
         job = json.dumps([name, risks, factory, cold])
-        command = [sys.executable, "-P", "-m", "benchmarks.frame_to_premiums", job]
-        printed = subprocess.check_output(command, env=os.environ | environment, text=True)
+        command = [sys.executable, "-P", "-m", "benchmarks.jobs.frame_to_premiums", job]
+        printed = subprocess.check_output(command, env=environment, text=True)
     print(job, printed, end="", file=sys.stderr)
     return json.loads(printed.splitlines()[-1])
 
@@ -46,7 +34,7 @@ def _fit_seconds(found: dict[str, float]) -> float:
 
 def _compared(name: str, risks: int, factory: str, cold: bool = False) -> dict[str, object]:
     now = _timed(str(ROOT), name, risks, factory, cold)
-    before = _timed(_first_release().name, name, risks, factory, cold)
+    before = _timed(unpacked(FIRST_RELEASE).name, name, risks, factory, cold)
     return {
         "Seconds": now["seconds"],
         "First release, seconds": before["seconds"],

@@ -1,6 +1,6 @@
 """The speed of group and calendar effects, as ratios to peers that are measured in the same run.
 
-    python -m benchmarks.groups [ROW ...] [--effort 1] [--tiny]
+    python -m benchmarks.speed.groups [ROW ...] [--effort 1] [--tiny]
 
 prints each row as soon as it is measured. Every fit has a process of its own, and is timed from the
 data frame to the result after a small fit has warmed that process up. The latent peers are cut
@@ -20,7 +20,9 @@ from typing import Any
 
 import pandas as pd
 
-from benchmarks import common, group_jobs, speed
+from benchmarks import common
+from benchmarks.jobs import group_jobs
+from benchmarks.speed import peers
 
 # A chain's iterations to tune and to keep, and the seconds after which it is stopped.
 LATENT = {"crossed": (120, 300, 60), "cells": (400, 1000, 30)}
@@ -37,7 +39,7 @@ class Run:
     tiny: bool = False  # books of a few hundred risks, which show only that the code runs
 
     def job(self, name: str, book: str, *args: Any) -> dict[str, Any]:
-        command = ["-m", "benchmarks.group_jobs", name, json.dumps([book, self.tiny, *args])]
+        command = ["-m", "benchmarks.jobs.group_jobs", name, json.dumps([book, self.tiny, *args])]
         # One BLAS thread for every contender; each may use the cores in its own way.
         threads = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": str(common.cores())}
         run = subprocess.run(
@@ -106,7 +108,7 @@ def _on_postcodes(
 def glmmtmb(run: Run) -> Iterator[Row]:
     ours = run.job("full_bayes", "postcodes")
     formula = f"{group_jobs.BELGIAN} + (1 | postcode) + offset(log(expo))"
-    seconds, sigma = speed._r("glmmTMB_poisson", group_jobs.belgian(run.tiny), formula)
+    seconds, sigma = peers._r("glmmTMB_poisson", group_jobs.belgian(run.tiny), formula)
     yield _on_postcodes("full Bayes", ours, "glmmTMB", seconds, sigma, _health(ours))
 
 
@@ -177,7 +179,7 @@ TABLES = [level_speed]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.groups", description=__doc__)
+    parser = argparse.ArgumentParser("python -m benchmarks.speed.groups", description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"of {', '.join(ROWS)}; default all")
     parser.add_argument("--effort", type=float, default=1, help="multiplies the caps on time")
     parser.add_argument("--tiny", action="store_true", help="small books, to check the code")

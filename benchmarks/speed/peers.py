@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks import common, jobs
+from benchmarks import books, common
 
 BOOK, LOG_NORMAL = "10000", "poisson_shared, log-normal"
 NAMES = {BOOK: "10,000 simulated", "1000": "1,000 simulated"}
@@ -30,7 +30,7 @@ def _python(*args: str, **environment: str) -> dict[str, Any]:
 
 
 def _job(name: str, *args: Any) -> dict[str, Any]:
-    found = _python("benchmarks.jobs", name, json.dumps(args))
+    found = _python("benchmarks.jobs.fits", name, json.dumps(args))
     print(name, args, {k: v for k, v in found.items() if not isinstance(v, dict)}, file=sys.stderr)
     return found
 
@@ -97,9 +97,9 @@ def _efficiency(fits: list[tuple[str, str]], effort: float) -> pd.DataFrame:
 
 
 def sampling_efficiency(effort: float) -> pd.DataFrame:
-    books = [BOOK, "LGPIF"] if common.have_data() else [BOOK]
+    names = [BOOK, "LGPIF"] if common.have_data() else [BOOK]
     return _efficiency(
-        [(book, model) for book in books for model in ("nb_shared", LOG_NORMAL)], effort
+        [(book, model) for book in names for model in ("nb_shared", LOG_NORMAL)], effort
     )
 
 
@@ -150,7 +150,7 @@ def against_r(effort: float) -> pd.DataFrame:
             check = f"shared_sigma {ours['mean']['shared_sigma']:.3f}, its {sigma:.3f}"
             add(job, ours["total"], "lme4 `glmer`", seconds, check)
     for method in ("unbiased", "iterative", "barycentric"):
-        seconds, first = _r(method, jobs.trends(10_000))
+        seconds, first = _r(method, books.trends(10_000))
         ours = _job("averages", 10_000, method, 5)
         name = (
             "`buhlmann_straub`" if method == "unbiased" else f"`regression_credibility`, {method}"
@@ -220,7 +220,7 @@ def first_use(effort: float) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
         runs = {
-            name: _python("benchmarks.first_use", **caches)
+            name: _python("benchmarks.jobs.first_use", **caches)
             for name in ("Cold caches, s", "Warm caches, s")
         }
     return pd.DataFrame(runs).rename_axis("Step, in order")

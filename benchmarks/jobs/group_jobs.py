@@ -1,4 +1,4 @@
-"""The timed jobs of `benchmarks.groups`, one per process. Each prints a line of JSON."""
+"""The timed jobs of `benchmarks.speed.groups`, one per process. Each prints a line of JSON."""
 
 import json
 import os
@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 
 import bayescred as bc
-from benchmarks import common, jobs
+from benchmarks import common
+from benchmarks.books import crossed_table
+from benchmarks.jobs import fits
 
 BELGIAN = "nclaims ~ coverage + fuel + log(ageph) + bm"
 # Policies, and the levels of the two factors.
@@ -29,19 +31,6 @@ def belgian(tiny: bool) -> pd.DataFrame:
     data = pd.read_csv(Path(os.environ["BAYESCRED_DATA"]) / "belgian_motor.csv.gz")
     data = data[["nclaims", "expo", "coverage", "fuel", "ageph", "bm", "postcode"]]
     return data.head(5000) if tiny else data
-
-
-def crossed_table(policies: int, first: int, second: int) -> pd.DataFrame:
-    """Five simulated years of Poisson-gamma claims, with two factors of very unequal levels."""
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"x": rng.normal(size=policies), "g": rng.choice(list("abcd"), policies)})
-    data["mean"] = 0.15 * np.exp(0.2 * data.x) * rng.gamma(2, 0.5, policies)
-    for name, count, sigma in (("a", first, 0.3), ("b", second, 0.2)):
-        sizes = rng.lognormal(0, 1.2, count)
-        data[name] = rng.choice(count, policies, p=sizes / sizes.sum())
-        data["mean"] *= rng.lognormal(0, sigma, count)[data[name]]
-    data = data.loc[data.index.repeat(5)].reset_index(names="policy")
-    return data.assign(year=data.index % 5, n=rng.poisson(data["mean"]))
 
 
 def _builder(book: str, tiny: bool) -> Callable[..., Any]:
@@ -60,7 +49,7 @@ def _builder(book: str, tiny: bool) -> Callable[..., Any]:
             data = data[data[roles["risk"]].isin(data[roles["risk"]].unique()[::20][:200])]
             formula = formula.partition("+")[0]  # so few risks cannot tell the factors apart
     if book == "cells":
-        cell = jobs.CELLS[roles["risk"]]
+        cell = fits.CELLS[roles["risk"]]
         return lambda **options: bc.tomberlin(bc.Portfolio(data, formula, **roles), cell, **options)
     return lambda **options: bc.poisson_shared(bc.Portfolio(data, formula, **roles), **options)
 
@@ -97,7 +86,7 @@ def empirical_bayes(book: str, tiny: bool, calendar: str | None = None) -> dict[
     """The median of three fits, or one of the French book."""
     build = _builder(book, tiny)
     bc.classical.empirical_bayes(_builder(book, True)(calendar=calendar))
-    seconds, result = jobs._median_time(
+    seconds, result = fits._median_time(
         lambda: bc.classical.empirical_bayes(build(calendar=calendar)), 1 if book == "French" else 3
     )
     sigmas = list(result.params.get("group_sigma", []))
@@ -117,7 +106,7 @@ def gpboost(book: str, tiny: bool) -> dict[str, Any]:
         model.fit(data.nclaims.to_numpy(), design, offset=np.log(data.expo.to_numpy()))
         return model
 
-    seconds, model = jobs._median_time(fit, 3)
+    seconds, model = fits._median_time(fit, 3)
     return {"seconds": seconds, "sigma": np.sqrt(np.ravel(model.get_cov_pars())[0])}
 
 
@@ -148,4 +137,4 @@ def latent(book: str, tiny: bool, tune: int, draws: int, limit: float) -> dict[s
 
 if __name__ == "__main__":
     found = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
-    print(json.dumps({"gib": jobs._peak_gib()} | found, default=float))
+    print(json.dumps({"gib": fits._peak_gib()} | found, default=float))

@@ -1,0 +1,1 @@
+"""Calibration, coverage, and the errors of approximations."""

@@ -1,0 +1,1 @@
+"""What the speed benchmarks run in processes of their own, so that memory and caches are apart."""
