@@ -102,7 +102,7 @@ def _stand_in(target: Target) -> Runs:
 def _suits_hamiltonian(target: Target) -> bool:
     if target.model.latent or target.log_link is None:
         return False
-    return target.levels > 0 or target.log_link.predictor.terms >= _WIDE_TARIFF
+    return target.levels > 0 or target.log_link.predictor.coefficients >= _WIDE_TARIFF
 
 
 def _hamiltonian(target: Target) -> Runs:

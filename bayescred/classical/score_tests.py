@@ -100,20 +100,20 @@ def nb_score(experience: Experience) -> Score:
 
 def _with_groups_known(experience: Experience, noise: Noise) -> Experience:
     """Each level's effect, as fitted under the null, becomes part of its rows' manual rate."""
-    if not experience.groups:
+    if not experience.schema.terms:
         return experience
     null, rows = CountLikelihood(experience, None, noise), experience.rows
     structures = null.layout.changed(null.few(null.estimate().structures), beta=0)
     patterns, pattern = null.predictor.encode(rows)
     manual_rate = rows.manual_rate * mean_rates(structures, patterns)[pattern]
     known = experience.with_rows(replace(rows, manual_rate=manual_rate, level=rows.level[:, :0]))
-    known.schema = replace(known.schema, groups=())
+    known.schema = replace(known.schema, terms=())
     return known
 
 
 def _cautions(experience: Experience) -> str:
     rows, found = experience.rows, []
-    if experience.groups:
+    if experience.schema.terms:
         found.append(
             "The groups' effects are held at their estimates. Small levels absorb some of their "
             "risks' own effects, so the test then rejects less often."

@@ -20,6 +20,7 @@ from bayescred.classical.result import (
 )
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote
+from bayescred.data.terms.cells import CellEffects
 from bayescred.likelihoods.base import Tables, likelihood_of, saved
 from bayescred.likelihoods.families.counts.cells import (
     CellLikelihood,
@@ -44,7 +45,6 @@ from bayescred.likelihoods.parameters import (
     Layout,
     Parameter,
 )
-from bayescred.likelihoods.terms.levels import CELLS
 from bayescred.numerics.running.cluster import Client
 from bayescred.results.facts import Facts
 
@@ -70,7 +70,7 @@ class ModeRater(MomentRater, RatesCells):
     def declare(self) -> Layout:
         stored = [
             BETA,
-            CELLS.log_effect,
+            Parameter("log_cell_effect", dims=("cell",)),
             Parameter("cell_rate_sd", "", ("cell",), STANDARD_DEVIATION),  # of the log rate
             *(Parameter(name, constraint=VARIANCE) for name in _NAMES),  # of the log effects
         ]
@@ -78,12 +78,15 @@ class ModeRater(MomentRater, RatesCells):
             Derived(SHARED_VAR.name, SHARED_VAR.meaning, lambda d: np.expm1(d.individual_var)),
             replace(SHARED_SIGMA, value=lambda d: np.sqrt(d.individual_var)),
         ]
-        cell_sigma = Derived(CELLS.sigma.name, CELLS.sigma.meaning, lambda d: np.sqrt(d.cell_var))
+        kind = CellEffects.kind
+        cell_sigma = Derived("cell_sigma", kind.sigma_meaning, lambda d: np.sqrt(d.cell_var))
         shown: list[Parameter | Derived] = [
             BETA,
             *individual * self.individual,
             cell_sigma,
-            CELLS.effect,
+            Derived(
+                "cell_effect", kind.effect_meaning, lambda d: np.exp(d.log_cell_effect), ("cell",)
+            ),
         ]
         return Layout(self.coords, stored, shown)
 

@@ -95,7 +95,7 @@ def book(args: Namespace) -> Portfolio:
     columns = [
         *numbers,
         *parsed.variables,
-        *parsed.group_columns,
+        *parsed.term_columns,
         args.risk,
         args.period,
         args.cover_end,
@@ -122,6 +122,9 @@ def _codes(formula: Formula, cells: Sequence[str]) -> list[str]:
     factors = [factor for term in formula.terms for factor in term.factors]
     wrapped = [f.level_column for f in factors if f.tree and f.level_column]
     as_numbers = {c for f in factors if not (f.tree and f.level_column) for c in f.columns}
+    arguments = [own for call in formula.calls for own in call.arguments]
+    as_numbers |= {c for f in arguments if not (f.tree and f.level_column) for c in f.columns}
+    wrapped += [f.level_column for f in arguments if f.tree and f.level_column]
     return [c for c in (*formula.group_columns, *cells, *wrapped) if c not in as_numbers]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from bayescred.data import checks, column_types
 from bayescred.data.days import as_dates, read_days
 from bayescred.data.formula import Formula
-from bayescred.data.formula.groups import GroupTerm
+from bayescred.data.formula.groups import WrittenGroup
 from bayescred.data.pieces import pieces_of
 from bayescred.data.schema.rules import USUAL_RULES, Rules
 from bayescred.errors import DataError
@@ -100,7 +100,7 @@ class Book:
         return np.nan_to_num(read_days(frame, self.cover_end, None), nan=np.inf)
 
     @property
-    def groups(self) -> list[GroupTerm]:
+    def groups(self) -> list[WrittenGroup]:
         """The formula's groups, less `(1 | <the risk column>)`, which is the risk's own effect."""
         return [group for group in self.formula.groups if group.columns != (self.risk,)]
 
@@ -116,7 +116,7 @@ class Book:
     def columns(self) -> list[str]:
         """Every column that the formula or a role names."""
         formula = self.formula
-        read = [*formula.response_columns, *formula.variables, *formula.group_columns]
+        read = [*formula.response_columns, *formula.variables, *formula.term_columns]
         return list(dict.fromkeys(filter(None, [*read, *self.roles.values()])))
 
     def on(self, frame: pd.DataFrame) -> "Book":

@@ -9,13 +9,14 @@ import pandas as pd
 from bayescred.data import averages, checks, exposure, joined_tables
 from bayescred.data.book import Book
 from bayescred.data.design.cells import Cells
-from bayescred.data.design.groups import Group, groups_of, level_codes
 from bayescred.data.design.matrix import Design
 from bayescred.data.grouping import distinct
 from bayescred.data.labels import match_labels, risk_codes, warn_of_twins
 from bayescred.data.periods import Calendar, calendar_of
 from bayescred.data.rows import Rows
 from bayescred.data.schema.schema import Schema
+from bayescred.data.terms.groups import Group
+from bayescred.data.terms.of_formula import term_codes, terms_of
 from bayescred.errors import DataError, DataWarning, LimitError, warn
 
 
@@ -60,22 +61,25 @@ class Experience:
         frame = _rows_of(frame, rows)
         if schema is None:
             calendar, time = calendar_of(book, frame, rows) if book.period else (None, rows.time)
-            cells, groups = Cells.of(frame, cell, book.rules), groups_of(book, frame)
+            cells = Cells.of(frame, cell, book.rules)
+            terms = terms_of(book, frame, rows.volume * rows.copies)
         else:
-            calendar, cells, groups = schema.calendar, schema.cells, schema.groups
+            calendar, cells, terms = schema.calendar, schema.cells, schema.terms
             time = calendar.times(frame) if calendar else rows.time
             if calendar and fitted_risks is not None:
                 known = match_labels(self.labels, fitted_risks)
                 calendar = calendar.for_risks(known, time, rows.risk)
         if calendar:
             rows = replace(rows, time=time, step=calendar.steps(time, rows.risk))
-        unmerged = replace(rows, cell=cells.codes(frame), level=level_codes(groups, frame))
+        unmerged = replace(
+            rows, cell=cells.codes(frame), level=term_codes(book.formula, terms, frame)
+        )
         rows = self.merged(unmerged, frame)
         first, last = int(rows.step.min()), int(rows.step.max())
         if schema is None:
             design, encoded = Design.learnt(book.formula, _rows_of(book.frame, rows))
             self.schema: Schema = Schema(
-                book.roles, book.options, counts, design, cells, groups, calendar, first, last
+                book.roles, book.options, counts, design, cells, terms, calendar, first, last
             )
         else:
             encoded = schema.design.encode(_rows_of(book.frame, rows))
@@ -92,7 +96,7 @@ class Experience:
 
     @property
     def groups(self) -> tuple[Group, ...]:
-        return self.schema.groups
+        return tuple(term for term in self.schema.terms if isinstance(term, Group))
 
     @property
     def cells(self) -> pd.MultiIndex:
@@ -214,9 +218,9 @@ class Experience:
 
     @property
     def pooling_columns(self) -> list[str]:
-        """The columns of the cells and of the groups."""
-        of_groups = (column for group in self.groups for column in group.columns)
-        return list(dict.fromkeys([*self.cell_columns, *of_groups]))
+        """The columns of the cells and of the formula's terms."""
+        of_terms = (column for term in self.schema.terms for column in term.columns)
+        return list(dict.fromkeys([*self.cell_columns, *of_terms]))
 
     def with_known_cells(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The table with its cells' labels written as the book writes them."""

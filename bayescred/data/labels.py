@@ -1,6 +1,7 @@
 """Labels of risks, cells and levels. One that fails to match would lose its experience."""
 
 import re
+from collections.abc import Iterable
 from decimal import Decimal
 
 import numpy as np
@@ -213,3 +214,14 @@ def warn_of_strangers(column: str, labels: pd.Index, seen: np.ndarray, known: pd
             "are new business, write the labels as the fit knows them.",
             DataWarning,
         )
+
+
+def level_text(values: Iterable[object], digits: int = 15) -> str:
+    return ":".join(f"{v:.{digits}g}" if isinstance(v, float) else str(v) for v in values)
+
+
+def plain_labels(index: pd.Index) -> list[object]:
+    """Single labels as they are, and combinations as text."""
+    if index.nlevels == 1:
+        return index.get_level_values(0).tolist()
+    return [level_text(level) for level in index]

@@ -276,11 +276,14 @@ def _checked(book: Portfolio, method: str, groups: bool = True) -> Portfolio:
             f"{method} takes a bayescred.Portfolio, not {type(book).__name__}. "
             'Build one with Portfolio(data, "claims ~ 1", risk=...).'
         )
-    if not groups and (terms := book_of(book).groups):
+    held = book_of(book)
+    terms = [f"group (1 | {own.name})" for own in held.groups]
+    terms += [f"term {own.text}" for own in held.formula.calls]
+    if terms and not groups:
         able = "gamma_shared or tweedie_shared" if book.weight else "poisson_shared or nb_shared"
         raise DataError(
-            f"{method} cannot give credibility to the formula's group (1 | {terms[0].name}). Fit "
-            f"{able} with bayescred.fit or empirical_bayes, or leave the group out of the formula."
+            f"{method} cannot give credibility to the formula's {terms[0]}. Fit {able} with "
+            "bayescred.fit or empirical_bayes, or leave it out of the formula."
         )
     return book
 

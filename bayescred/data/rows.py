@@ -33,7 +33,7 @@ class Rows:
     step: np.ndarray  # time in whole periods
     cell: np.ndarray
     source: np.ndarray  # position in the user's table
-    level: np.ndarray  # rows by groups; levels that the book never had are numbered on
+    level: np.ndarray  # rows by the formula's terms: each one's code
 
     @classmethod
     def plain(cls, risk: np.ndarray, risks: int, volume: np.ndarray) -> "Rows":

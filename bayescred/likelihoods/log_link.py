@@ -22,8 +22,8 @@ from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.parameters import BETA, Layout
 from bayescred.likelihoods.pricing import averaging, premiums
 from bayescred.likelihoods.pricing.policy import PricingPolicy
-from bayescred.likelihoods.terms.level_tables import CalendarTables, GroupTables
 from bayescred.likelihoods.terms.predictor import Predictor
+from bayescred.likelihoods.terms.tables import TABLES
 from bayescred.numerics.running.cluster import Client, ClusterSum
 from bayescred.numerics.running.threads import slices, spread
 
@@ -33,7 +33,6 @@ _TASK_WORK = 8e5  # a few tens of milliseconds, so that an interrupt is prompt
 _POINTWISE_CELLS = 8_000_000
 _DENSITY_BLOCK = 8192  # new rows at a time
 _PART_ROWS = 16_384  # short histories go in larger parts, to spread each part's fixed cost
-_ENOUGH_PERIODS = 4  # with fewer, the prior on calendar_sigma counts for more than the book
 
 
 class LogLinkLikelihood[F: Family](LogLinkBase):
@@ -65,17 +64,16 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
     @property
     def further_effects(self) -> str:
         """The end of the model's title."""
-        names = [group.name for group in self.experience.groups]
-        groups = f", with effects for {checks.listing(names)}" if names else ""
-        calendars = {"independent": "independent", "random_walk": "random-walk"}
-        calendar = calendars.get(self.predictor.calendar or "")
-        return groups + (f", with {calendar} calendar effects" if calendar else "")
+        names, periods = [own.name for own in self.predictor.schema.terms], self.predictor.periods
+        terms = f", with effects for {checks.listing(names)}" if names else ""
+        return terms + (f", with {periods.title} calendar effects" if periods else "")
 
     def refuse_further_effects(self, method: str, allowed: int = 0) -> None:
-        if len(self.predictor.levels) > allowed:
+        if len(self.predictor.terms) > allowed:
             raise DataError(
-                f"{method} cannot give credibility to (1 | group) terms or calendar effects. Use "
-                "empirical_bayes(model) or bayescred.fit(model), which can."
+                f"{method} cannot give credibility to the formula's terms, such as (1 | group), or "
+                "to calendar effects. Use empirical_bayes(model) or bayescred.fit(model), which "
+                "can."
             )
 
     @property
@@ -84,19 +82,12 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
 
     @property
     def cautions(self) -> list[str]:
-        seen = len(np.unique(self.experience.rows.step))
-        if not self.predictor.periods or seen >= _ENOUGH_PERIODS:
-            return []
-        return [
-            f"The book has only {seen} period{'s' * (seen > 1)}, too few to measure how much "
-            "periods vary, so calendar_sigma and the width of next period's total come mostly "
-            "from the prior."
-        ]
+        found = (own.term.caution(own.codes(self.experience.rows)) for own in self.predictor.terms)
+        return list(filter(None, found))
 
     @property
     def tables(self) -> tuple[type[Tables], ...]:
-        groups = (GroupTables,) if self.experience.groups else ()
-        return (*groups, CalendarTables) if self.predictor.periods else groups
+        return tuple(TABLES[own.kind] for own in self.predictor.kinds if own.kind in TABLES)
 
     @property
     def multiplicative(self) -> bool:
@@ -110,7 +101,7 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
     @property
     def whole(self) -> tuple[Part, float]:
         # Only the estimators of levels' effects come back to it, so other models let it go.
-        return self._kept_whole if self.predictor.levels else self._make_whole()
+        return self._kept_whole if self.predictor.terms else self._make_whole()
 
     @cached_property
     def _kept_whole(self) -> tuple[Part, float]:
@@ -151,7 +142,9 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
 
     @cached_property
     def _factorised(self) -> FactorisedGlm | None:
-        if not (self.family.is_poisson_glm and self.predictor.levels):
+        if not (self.family.is_poisson_glm and self.predictor.terms):
+            return None
+        if not all(own.is_plain for own in self.whole[0].patterns.matrix.lookups):
             return None
         return FactorisedGlm.of(self.whole[0], self.layout.size)
 
@@ -239,24 +232,13 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
         return premiums.price(self.predictor, self.family, choice, quote, prob)
 
     def _warn_of_unused_history(self, quote: Quote) -> None:
-        groups = self.experience.groups
-        unseen = (quote.past.level >= [len(group) for group in groups]).any()
-        if groups and quote.amended.any() and (unseen or not self.family.has_effect):
-            warn(
-                "history= moves only a risk's own effect. A group's levels keep their fitted "
-                "effects, and a new level stays at the mean. For these rows to count towards "
-                "them, add the rows to the Portfolio and refit.",
-                DataWarning,
-            )
-        periods = self.predictor.periods
-        if periods and periods.novelty(periods.codes(quote.past)).any():
-            warn(
-                "history= has periods that the fit did not see, and it moves only a risk's own "
-                "effect. The calendar effect is not updated, so a rise or fall in the whole book's "
-                "level is missed, or is credited to single risks. For these periods to count "
-                "towards the level, add the rows to the Portfolio and refit.",
-                DataWarning,
-            )
+        amended, risk_effect = bool(quote.amended.any()), self.family.has_effect
+        terms = self.predictor.terms
+        found = (
+            own.term.unused_history(own.codes(quote.past), amended, risk_effect) for own in terms
+        )
+        for message in dict.fromkeys(filter(None, found)):
+            warn(message, DataWarning)
 
     def draw_means(
         self, structures: np.ndarray, quote: Quote, rng: np.random.Generator, seed: int

@@ -43,6 +43,11 @@ class LogLinkBase(Likelihood):
 
     @property
     @abstractmethod
+    def parts(self) -> list[Part]:
+        """The same book as `whole`, in parts that suit one thread each."""
+
+    @property
+    @abstractmethod
     def whole(self) -> tuple[Part, float]:
         """The book as one part, pooled where its totals are sufficient, and the constant that its
         log-likelihood then lacks."""

@@ -7,11 +7,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayescred.data.design.groups import warn_of_idle_groups
 from bayescred.data.rows import Rows
+from bayescred.data.terms.term import Setting
 from bayescred.errors import IdentifiabilityWarning, warn
 from bayescred.likelihoods.log_link import LogLinkLikelihood
-from bayescred.likelihoods.terms.levels import Kind
+from bayescred.likelihoods.terms.placed import Alike, Placed
 from bayescred.models.integrated import observe_integrated
 from bayescred.models.model import CredibilityModel, Priors, checked_priors
 from bayescred.models.priors import declared
@@ -40,23 +40,22 @@ def log_link_model(
             f"The formula's (1 | {experience.book.risk}) asks for the risk's own effect, but the "
             "model's arguments turn it off. Remove one or the other."
         )
-    warn_of_idle_groups(experience.design, experience.groups, experience.rows, has_effect)
-    _warn_of_idle_calendar(likelihood)
+    _warn_of_idle_terms(likelihood)
     stored = likelihood.layout.stored.values()
     with_prior = [parameter for parameter in stored if parameter.prior and not parameter.unused]
     names = ["beta", *(parameter.name for parameter in with_prior if parameter.meaning)]
     priors = checked_priors(priors, [*names, *special_names])
     with CredibilityModel.start(likelihood, latent is not None, priors) as model:
-        model.many_effects |= bool(likelihood.predictor.levels)
+        model.many_effects |= bool(likelihood.predictor.terms)
         variables = {"beta": rate_coefficients(model, likelihood, priors)}
         if special:
             variables |= special(model, priors)
         for parameter in with_prior:
             if parameter.name not in variables:
                 variables[parameter.name] = declared(model, parameter, priors)
-        for kind in likelihood.predictor.kinds:
-            sigma = variables[kind.sigma.name]
-            variables[kind.log_effect.name] = _log_effects(model, likelihood, kind, sigma)
+        for alike in likelihood.predictor.kinds:
+            sigma = variables[alike.sigma.name]
+            variables[alike.coefficients.name] = _term_coefficients(model, alike, sigma)
         model.assemble(variables)
         if latent is None:
             observe_integrated(model)
@@ -67,42 +66,51 @@ def log_link_model(
     return model
 
 
-def _warn_of_idle_calendar(likelihood: LogLinkLikelihood) -> None:
-    experience = likelihood.experience
-    if likelihood.predictor.periods and experience.book.period in experience.design.levels:
-        warn(
-            f"Column {experience.book.period!r} is also a rating factor, which leaves calendar= "
-            "nothing to measure and cannot price a new period. Remove it from the formula.",
-            IdentifiabilityWarning,
-        )
+def _warn_of_idle_terms(likelihood: LogLinkLikelihood) -> None:
+    rows, factors = likelihood.experience.rows, likelihood.experience.design.level_terms()
+    setting = Setting(rows, list(factors.values()), likelihood.family.has_effect)
+    for own in likelihood.predictor.terms:
+        if message := own.term.idleness(own.codes(rows), setting):
+            warn(message, IdentifiabilityWarning)
 
 
-def _log_effects(
-    model: CredibilityModel, likelihood: LogLinkLikelihood, kind: Kind, sigma: TensorVariable
+def _term_coefficients(
+    model: CredibilityModel, alike: Alike, sigma: TensorVariable
 ) -> TensorVariable:
-    """sigma B z - sigma^2 d / 2, for all the sets of one kind. This is the textbook form; `fit`
-    samples it in coordinates of its own."""
-    sets = [levels for levels in likelihood.predictor.levels if levels.kind is kind]
-    normals = model.helper(pm.Normal(kind.normals, dims=kind.log_effect.dims))
+    """For all the terms of one kind. This is the textbook form; `fit` samples it in coordinates of
+    its own."""
+    normals = model.helper(pm.Normal(alike.normals, dims=alike.coefficients.dims))
     if sigma.ndim:
         # A sum of products, because the gradient of indexing is slow for a batch of chains.
-        is_member = np.repeat(np.eye(len(sets)), [levels.count for levels in sets], axis=1)
-        sigma = (sigma[:, None] * is_member).sum(axis=0)
-    if (walk := sets[0].walk) is not None:
-        normals = pt.dot(walk, normals)
-    variances = np.concatenate([levels.variances for levels in sets])
-    effects = pt.exp(sigma * normals - sigma**2 * variances / 2)
-    return pt.log(model.report(kind.effect.name, effects))
+        counts = [component.count for component in alike.components]
+        sigma = (sigma[:, None] * np.repeat(np.eye(len(counts)), counts, axis=1)).sum(axis=0)
+    coefficients = sigma * normals - sigma**2 / 2 if alike.kind.mean_one else sigma * normals
+    if (walk := alike.terms[0].term.walk) is not None:
+        coefficients = pt.dot(walk, coefficients)
+    if alike.has_basis:
+        tables = [_table(alike, own, coefficients) for own in alike.terms]
+        model.report(alike.effect.name, pt.exp(pt.concatenate(tables)))
+        return coefficients
+    # The likelihood reads them through the effects, so that pm.do on those reaches the claims.
+    return pt.log(model.report(alike.effect.name, pt.exp(coefficients)))
+
+
+def _table(alike: Alike, own: Placed, coefficients: TensorVariable) -> TensorVariable:
+    table = coefficients[own.columns.start - alike.first : own.columns.stop - alike.first]
+    return table if own.term.basis is None else pt.dot(own.term.basis, table)
 
 
 def _log_rates(
     likelihood: LogLinkLikelihood, rows: Rows, variables: Mapping[str, TensorVariable]
 ) -> TensorVariable:
     log_rate = pt.zeros(len(rows))
-    if likelihood.predictor.terms:
+    if likelihood.predictor.coefficients:
         log_rate = pt.dot(rows.design, variables["beta"])[rows.pattern]
-    for levels in likelihood.predictor.levels:
-        name = levels.kind.log_effect.name
-        first = levels.columns.start - likelihood.layout.columns[name].start
-        log_rate += variables[name][first + levels.codes(rows)]
+    for alike in likelihood.predictor.kinds:
+        for own in alike.terms:
+            table = _table(alike, own, variables[alike.coefficients.name])
+            lookup = own.lookup(own.codes(rows))
+            for place, entries in enumerate(lookup.entries):
+                share = 1 if lookup.shares is None else lookup.shares[place]
+                log_rate += table[entries] * share
     return log_rate

@@ -43,7 +43,7 @@ def _score_tests(result: Result) -> list[Callable[[], TestResult]]:
     period = rows.step if experience.calendar else np.arange(len(rows))
     stay, first = distinct([rows.risk, period], len(rows))
     book, remark = result.book, ""
-    if experience.groups or len(first) < len(rows):
+    if experience.schema.terms or len(first) < len(rows):
         columns = {
             "risk": rows.risk[first],
             "claims": np.bincount(stay, rows.response),

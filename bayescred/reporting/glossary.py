@@ -37,7 +37,7 @@ def equation(fitted: Fitted) -> list[str]:
     lines = [f"manual = {'exposure × ' * rater.experience.counts}{manual}"]
     if not rater.credits_risks and not rater.experience.cell_columns:
         return [*lines, "premium = manual"]
-    if rater.credits_risks and rater.experience.pooling_columns:
+    if rater.credits_risks and (rater.experience.groups or rater.experience.cell_columns):
         lines[0] += ", moved towards the experience of the risk's group or cell"
     return [*lines, "premium ≈ manual × (Z × actual / expected + 1 − Z)"]
 

@@ -16,7 +16,7 @@ from bayescred.likelihoods.base import Rater
 from bayescred.likelihoods.families.counts.ladder import LadderTables
 from bayescred.likelihoods.families.counts.tables import BonusMalusTables, CellTables, MeritTables
 from bayescred.likelihoods.families.regression.tables import CoefficientTables
-from bayescred.likelihoods.terms.level_tables import CalendarTables, GroupTables
+from bayescred.likelihoods.terms.tables import CalendarTables, GroupTables
 from bayescred.results import rebalancing, tables
 from bayescred.results.audit.audit import Audit
 from bayescred.results.core import Core

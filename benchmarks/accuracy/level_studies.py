@@ -182,7 +182,7 @@ def _laplace(seed: int, family: str, each: int) -> Records:
     rows["rate"] = _effects(0.4, count, rng)[rows.area]
     ours, plain = (model.likelihood for model in _thin_models(family, rows, rng))
     # Called directly, since tomberlin turns to it only beside groups or a calendar effect.
-    found, [areas] = estimation.estimate(ours), ours.predictor.levels
+    found, [areas] = estimation.estimate(ours), ours.predictor.components
     at, sigma = ours.read(found.structures[0]), found.structures[0, areas.sigma_column]
     u = np.linspace(-3.5, 3.5, 351)
     nodes = plain.layout.join(len(u), **{name: getattr(at, name) for name in plain.layout.stored})

@@ -9,7 +9,7 @@ from support.books import COUNTS, count_data, eb
 from support.formula_books import HEADERS, TABLE, design, rows_of
 
 import bayescred as bc
-from bayescred.data.formula import Formula, GroupTerm
+from bayescred.data.formula import Formula, WrittenGroup
 
 T, DATA = TABLE, count_data(120)
 
@@ -167,7 +167,7 @@ def test_what_the_response_does_to_an_amount(response, linear, rescaled):
 def test_groups_are_read_apart_from_the_fixed_terms(terms, fixed, groups):
     formula = Formula(f"n ~ {terms}", T.columns, None)
     assert [term.name for term in formula.terms] == fixed
-    assert formula.groups == [GroupTerm(":".join(columns), columns) for columns in groups]
+    assert formula.groups == [WrittenGroup(":".join(columns), columns) for columns in groups]
     assert set(formula.group_columns) == {name for columns in groups for name in columns}
     assert not set(formula.group_columns) & set(formula.variables)
 

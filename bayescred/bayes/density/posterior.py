@@ -21,7 +21,6 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 from bayescred.bayes.density.graph import Program
 from bayescred.bayes.whitening.warp import Warp
 from bayescred.likelihoods.base import Evaluation
-from bayescred.likelihoods.terms.levels import CELLS, GROUPS, PERIODS
 from bayescred.models.model import CredibilityModel
 from bayescred.numerics.running.threads import slices
 
@@ -104,7 +103,7 @@ class Posterior:
         model = self._model
         transforms = [getattr(model.rvs_to_transforms[v], "name", "") for v in model.free_RVs]
         transform = np.repeat(transforms, sizes)
-        sigmas = [kind.sigma.name for kind in (CELLS, GROUPS, PERIODS)]
+        sigmas = [own.name for own in model.likelihood.layout.stored.values() if own.of_term]
         is_sigma = np.repeat([name in sigmas for name in self.places], sizes)
         logged, bounded = transform == "log", np.isin(transform, ["logodds", "interval"])
         return Warp(start, logged & ~is_sigma, bounded, logged & is_sigma)

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayescred.bayes.density.pattern_curves import PatternCurves
-from bayescred.bayes.whitening.curvature import expected_information
 from bayescred.likelihoods.base import Evaluation, Likelihood
+from bayescred.likelihoods.estimating.information import measured_information
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.numerics.polynomial import Polynomial
 
@@ -103,7 +103,7 @@ def _scale(likelihood: Likelihood, draws: np.ndarray) -> _Scale:
     read = spread > 0
     project = np.eye(layout.size)
     if isinstance(likelihood, LogLinkLikelihood):
-        read[[levels.sigma_column for levels in likelihood.predictor.levels]] = False
+        read[[own.sigma_column for own in likelihood.predictor.components]] = False
         project = _without_flat_directions(likelihood, draws[0])
     unit = np.where(read, 1 / np.where(read, spread, 1), 0)
     _, sizes, turn = np.linalg.svd((scaled - centre) @ project * unit, full_matrices=False)
@@ -117,10 +117,10 @@ def _scale(likelihood: Likelihood, draws: np.ndarray) -> _Scale:
 def _without_flat_directions(likelihood: LogLinkLikelihood, structure: np.ndarray) -> np.ndarray:
     """A projection. Raising every period's effect and lowering the base rate changes no rate."""
     size = likelihood.layout.size
-    if not likelihood.predictor.levels:
+    if not likelihood.predictor.terms:
         return np.eye(size)
-    information = expected_information(likelihood, structure).toarray()
-    linear = np.r_[: likelihood.predictor.terms, likelihood.predictor.effect_columns]
+    information = measured_information(likelihood, structure).toarray()
+    linear = np.r_[: likelihood.predictor.coefficients, likelihood.predictor.effect_columns]
     unit = np.maximum(information.diagonal()[linear], 1e-300) ** -0.5
     sizes, axes = np.linalg.eigh(information[np.ix_(linear, linear)] * unit * unit[:, None])
     flat = np.zeros((size, (sizes < 1e-10).sum()))
@@ -132,8 +132,8 @@ def _ridges(likelihood: LogLinkLikelihood, scale: _Scale) -> tuple[np.ndarray, n
     """Most of what is not quadratic is a function of one level's mean log rate, which a row of the
     information matrix gives. The common directions are the whole book's, and the family's own."""
     [structure] = scale.structures(np.zeros((1, len(scale.inverse))))
-    information = expected_information(likelihood, structure).toarray()
-    linear = np.r_[: likelihood.predictor.terms, likelihood.predictor.effect_columns]
+    information = measured_information(likelihood, structure).toarray()
+    linear = np.r_[: likelihood.predictor.coefficients, likelihood.predictor.effect_columns]
     blocks = likelihood.experience.design.blocks()
     overall = information[0]  # the intercept, or else the first level
     rows = list(information[linear[1:]])

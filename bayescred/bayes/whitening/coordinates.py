@@ -1,13 +1,13 @@
 """Coordinates in which a posterior with many levels is close to standard normal.
 
-Given the sigmas, the posterior of the coefficients and the levels' log effects is nearly normal. So
-they are written in turn, each block as a standard normal departure from its credibility estimate
+Given the sigmas, the posterior of the coefficients and the terms' log effects u is nearly normal.
+So they are written in turn, each block as a standard normal departure from its credibility estimate
 given the blocks before it:
 
 1. the coordinates that set the sigmas;
-2. each smaller set of levels, along the axes in which its information is diagonal;
+2. each smaller term, along the axes in which its information is diagonal;
 3. the coefficients, the family's parameters and anything that the user added;
-4. the largest set, whose information is diagonal already.
+4. the largest group, whose information is diagonal already.
 
 Along an axis with information v, a level's z is
 
@@ -22,29 +22,27 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from bayescred.bayes.whitening.warp import Warp
+from bayescred.numerics.linear.factorisation import Matrix
 
-type Matrix = np.ndarray | sparse.csr_array
 # The gradient in PyMC's coordinates, to the gradient in white ones with the Jacobian's included.
 type PullBack = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
-class LevelBlock:
-    """One set of levels. Everything is along its axes."""
+class TermBlock:
+    """One variance component of a term. Everything is along its axes."""
 
     coordinates: slice  # of z, in a point
     sigma: int  # its place among the sigmas
     moves: slice  # where its log effects go, among the moves from the reference
-    volumes: np.ndarray  # v
-    pull: np.ndarray  # v times the own estimate of u, at the reference
-    drift: np.ndarray  # what the prior mean, -sigma^2 d / 2, adds to that for each sigma^2
+    information: np.ndarray  # v
+    score: np.ndarray  # v times the own estimate of u, at the reference
+    drift: np.ndarray  # what the prior mean adds to that for each sigma^2
     coupling: Matrix  # how the earlier moves lower it: earlier by axes
     axes: np.ndarray | None  # z = axes @ (z along the axes); None if no later block follows it
-    walk: np.ndarray | None  # B, unless it is the identity
-    variances: np.ndarray  # d
+    prior_mean: float  # of u, over sigma^2
     effects: np.ndarray  # u at the reference
 
 
@@ -67,12 +65,12 @@ class Sigmas:
 
 
 @dataclass
-class _Placed:
+class _Position:
     """What a level block's pull-back needs."""
 
-    pull: np.ndarray
+    score: np.ndarray
     precision: np.ndarray
-    walked: np.ndarray | None  # B z, for a block with axes
+    z: np.ndarray | None  # off the axes, for a block that has them
 
 
 @dataclass(frozen=True)
@@ -81,9 +79,9 @@ class Coordinates:
 
     reference: np.ndarray
     sigmas: Sigmas
-    small: list[LevelBlock]
+    small: list[TermBlock]
     rest: RestBlock
-    large: list[LevelBlock]
+    large: list[TermBlock]
 
     def place(self, white: np.ndarray) -> tuple[np.ndarray, np.ndarray, PullBack]:
         """The points, the log Jacobian up to a constant, and the pull-back."""
@@ -118,29 +116,28 @@ class Coordinates:
 
     @staticmethod
     def _place(
-        block: LevelBlock,
+        block: TermBlock,
         white: np.ndarray,
         sigmas: np.ndarray,
         moves: np.ndarray,
         points: np.ndarray,
-    ) -> _Placed:
+    ) -> _Position:
         sigma = sigmas[:, block.sigma, None]
         earlier = moves[:, : block.coupling.shape[0]]
-        pull = block.pull + sigma**2 * block.drift - earlier @ block.coupling
-        precision = 1 + sigma**2 * block.volumes
-        z = sigma * pull / precision + white[:, block.coordinates] / np.sqrt(precision)
+        score = block.score + sigma**2 * block.drift - earlier @ block.coupling
+        precision = 1 + sigma**2 * block.information
+        z = sigma * score / precision + white[:, block.coordinates] / np.sqrt(precision)
         if block.axes is None:
             points[:, block.coordinates] = z
-            return _Placed(pull, precision, None)
+            return _Position(score, precision, None)
         points[:, block.coordinates] = by_level = z @ block.axes.T
-        walked = by_level if block.walk is None else by_level @ block.walk.T
-        moves[:, block.moves] = sigma * walked - sigma**2 * block.variances / 2 - block.effects
-        return _Placed(pull, precision, walked)
+        moves[:, block.moves] = sigma * by_level + sigma**2 * block.prior_mean - block.effects
+        return _Position(score, precision, by_level)
 
     @staticmethod
     def _pull(
-        block: LevelBlock,
-        found: _Placed,
+        block: TermBlock,
+        found: _Position,
         white: np.ndarray,
         sigmas: np.ndarray,
         gradient: np.ndarray,
@@ -153,16 +150,15 @@ class Coordinates:
         by_z = gradient[:, block.coordinates]
         if block.axes is not None:
             by_effects = by_moves[:, block.moves]
-            by_sigma[:, block.sigma] += (by_effects * found.walked).sum(axis=1)
-            by_sigma[:, block.sigma] -= sigma[:, 0] * (by_effects @ block.variances)
-            by_walked = by_effects if block.walk is None else by_effects @ block.walk
-            by_z = (by_z + sigma * by_walked) @ block.axes
+            stretch = found.z + 2 * sigma * block.prior_mean
+            by_sigma[:, block.sigma] += (by_effects * stretch).sum(axis=1)
+            by_z = (by_z + sigma * by_effects) @ block.axes
         out[:, block.coordinates] = by_white = by_z / np.sqrt(precision)
-        by_pull = by_z * sigma / precision
+        by_score = by_z * sigma / precision
         # Through z, and through the log Jacobian, -log(precision) / 2.
-        by_precision = -(by_pull * found.pull + (by_white * white[:, block.coordinates] + 1) / 2)
+        by_precision = -(by_score * found.score + (by_white * white[:, block.coordinates] + 1) / 2)
         by_precision /= precision
-        direct = (by_z * found.pull / precision).sum(axis=1)
-        by_square = by_pull @ block.drift + by_precision @ block.volumes
+        direct = (by_z * found.score / precision).sum(axis=1)
+        by_square = by_score @ block.drift + by_precision @ block.information
         by_sigma[:, block.sigma] += direct + 2 * sigma[:, 0] * by_square
-        by_moves[:, : block.coupling.shape[0]] -= (block.coupling @ by_pull.T).T
+        by_moves[:, : block.coupling.shape[0]] -= (block.coupling @ by_score.T).T

@@ -12,9 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from bayescred.bayes.density.posterior import Posterior
-from bayescred.bayes.whitening.coordinates import Coordinates, LevelBlock, Matrix, RestBlock, Sigmas
+from bayescred.bayes.whitening.coordinates import Coordinates, RestBlock, Sigmas, TermBlock
+from bayescred.likelihoods.estimating.information import measured_information
 from bayescred.likelihoods.log_link import LogLinkLikelihood
-from bayescred.likelihoods.terms.levels import Levels
+from bayescred.likelihoods.terms.placed import Component
+from bayescred.numerics.linear.factorisation import Matrix, eliminated
 
 _STEP = 1e-4  # of the differences, in coordinates of order one
 _MOST_ROTATED = 2_500  # levels in the smaller sets together; each step costs their square
@@ -22,54 +24,27 @@ _FEWEST_DIAGONAL = 200  # a set with fewer levels is rotated even if it is the l
 _MOST_DENSE_COUPLING = 50_000  # entries; a sparse product costs more to set up than these to do
 # In warped coordinates the priors have a curvature near 1, so a far lower one is an error.
 _LEAST_CURVATURE = 0.1
-_WEIGHT_RANGE = (0.25, 4.0)  # of a pattern's observed information over its expected
 
 
 @dataclass(frozen=True)
-class _Set:
-    levels: Levels
+class _Sampled:
+    component: Component
     coordinates: slice  # of its z, in a point
 
+    @property
+    def count(self) -> int:
+        return self.component.count
 
-def sampled_sets(posterior: Posterior, likelihood: LogLinkLikelihood) -> list[_Set]:
+
+def _sampled(posterior: Posterior, likelihood: LogLinkLikelihood) -> list[_Sampled]:
     """From the smallest to the largest, without any whose effects the user has fixed."""
-    sets = []
-    for levels in likelihood.predictor.levels:
-        if (normals := posterior.places.get(levels.kind.normals)) is not None:
-            first = (
-                levels.columns.start - likelihood.layout.columns[levels.kind.log_effect.name].start
-            )
-            first += normals.start
-            sets.append(_Set(levels, slice(first, first + levels.count)))
-    return sorted(sets, key=lambda own: own.levels.count)
-
-
-def expected_information(likelihood: LogLinkLikelihood, structure: np.ndarray) -> sparse.csr_array:
-    """In a structure's coefficients and log effects; see `likelihoods.level_information`."""
-    family, at, size = likelihood.family, likelihood.read(structure), likelihood.layout.size
-    variance, total = family.log_effect_variance(at), sparse.csr_array((size, size))
-    for part in likelihood.parts:
-        histories, x = part.histories, part.patterns.matrix.to_sparse(size)
-        log_rate = part.patterns.log_rates(structure[None])
-        mean = np.exp(log_rate)[0, histories.pattern] * histories.offset
-        weight = np.ones(1) if histories.weight is None else histories.weight
-        by_row = family.information(mean, weight, at)
-        left_over = 1 / (1 + variance * histories.summed(by_row))
-        # A risk far from the mean tells more or less than was expected of it. Raising every log
-        # rate at once measures that, pattern by pattern.
-        twice = likelihood.read(np.array([structure, structure]))
-        slopes = family.total(
-            histories, log_rate + np.array([[0], [_STEP]]), twice, True
-        ).by_log_rate
-        assert slopes is not None
-        expected = histories.pattern_totals(by_row * left_over[histories.owner])
-        ratio = np.clip((slopes[0] - slopes[1]) / _STEP / expected, *_WEIGHT_RANGE)
-        x = sparse.csr_array(x * np.sqrt(np.nan_to_num(ratio, nan=1))[:, None])
-        total += x.T @ (x * histories.pattern_totals(by_row)[:, None])
-        if variance > 0:
-            s = histories.by_pattern(by_row) @ x
-            total -= s.T @ (s * (variance * left_over * histories.copies)[:, None])
-    return total
+    found = []
+    for alike in likelihood.predictor.kinds:
+        if (normals := posterior.places.get(alike.normals)) is not None:
+            for own in alike.components:
+                first = normals.start + own.columns.start - alike.first
+                found.append(_Sampled(own, slice(first, first + own.count)))
+    return sorted(found, key=lambda own: own.count)
 
 
 def _with_family(
@@ -93,6 +68,12 @@ def _with_family(
     return information + half + half.T, gradient
 
 
+def _shocks(component: Component, size: int) -> sparse.csr_array:
+    """How a structure moves with each of the component's independent parts."""
+    moves, walk = sparse.eye_array(size, format="csr")[component.columns], component.term.walk
+    return moves if walk is None else sparse.csr_array(walk.T) @ moves
+
+
 class _Indefinite(np.linalg.LinAlgError):
     """Far from the mode, the measured curvature need not be that of any normal."""
 
@@ -104,33 +85,33 @@ def _axes(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
     return sizes, axes
 
 
-class _Factorisation:
+class _Curvature:
     def __init__(
         self, posterior: Posterior, likelihood: LogLinkLikelihood, point: np.ndarray
     ) -> None:
         self.posterior, self.likelihood, self.point = posterior, likelihood, point
-        self.sets = sampled_sets(posterior, likelihood)
+        self.sets = _sampled(posterior, likelihood)
         self.small, self.large = self._split_sets()
         outer = np.ones(len(point), bool)
         for own in self.sets:
             outer[own.coordinates] = False
         outer = np.flatnonzero(outer)
         self.structure, slopes = self._structure_slopes(outer)
-        sigma_columns = [own.levels.sigma_column for own in self.sets]
+        sigma_columns = [own.component.sigma_column for own in self.sets]
         self.sigma = np.maximum(self.structure[sigma_columns], 1e-8)
         sets_sigma = slopes[:, sigma_columns].any(axis=1)
         self.sigmas = self._sigmas(outer[sets_sigma], slopes[sets_sigma][:, sigma_columns])
         self.rest, self.rest_slopes = outer[~sets_sigma], slopes[~sets_sigma]
         self.rest_slopes[:, likelihood.predictor.effect_columns] = 0
 
-    def _split_sets(self) -> tuple[list[_Set], list[_Set]]:
+    def _split_sets(self) -> tuple[list[_Sampled], list[_Sampled]]:
         small, large, room = [], [], _MOST_ROTATED
+        plain = [own for own in self.sets if own.component.term.basis is None]
         for own in self.sets:
-            count = own.levels.count
-            wanted = own is not self.sets[-1] or count < _FEWEST_DIAGONAL
-            if own.levels.walk is not None or (wanted and count <= room):
+            wanted = own not in plain[-1:] or own.count < _FEWEST_DIAGONAL
+            if own.component.term.walk is not None or (wanted and own.count <= room):
                 small.append(own)
-                room -= count
+                room -= own.count
             else:
                 large.append(own)
         return small, large
@@ -151,10 +132,10 @@ class _Factorisation:
         log_slopes = slopes / self.sigma / stretch[:, None]
         return Sigmas(coordinates, warp, log_slopes, np.log(self.sigma) - raw @ log_slopes)
 
-    def _added_on_levels(self, own: _Set) -> np.ndarray:
+    def _added_on_levels(self, own: _Sampled) -> np.ndarray:
         """The curvature in z of whatever the user added, taken to be diagonal."""
         points = np.array([self.point, self.point])
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], own.levels.count)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], own.count)
         points[1, own.coordinates] += _STEP * signs
         slopes = self.posterior.pull_back(points, np.zeros((2, len(self.structure))))
         added = (slopes[0] - slopes[1])[own.coordinates] * signs / _STEP - 1
@@ -164,22 +145,21 @@ class _Factorisation:
         """In the order of the blocks. Unless `coupled`, the family's parameters are taken to be
         independent of the others, and it is never indefinite."""
         likelihood, size = self.likelihood, len(self.structure)
-        information = expected_information(likelihood, self.structure)
+        information = measured_information(likelihood, self.structure)
         information, gradient = _with_family(likelihood, self.structure, information, coupled)
         added = np.zeros(size)
         for own, sigma in zip(self.sets, self.sigma):
-            if own.levels.walk is None:
-                added[own.levels.columns] = self._added_on_levels(own) / sigma**2
-        identity = sparse.eye_array(size, format="csr")
+            if own.component.term.walk is None:
+                added[own.component.columns] = self._added_on_levels(own) / sigma**2
         small, large = (
-            [identity[own.levels.columns] for own in s] for s in (self.small, self.large)
+            [_shocks(own.component, size) for own in s] for s in (self.small, self.large)
         )
         change = sparse.vstack([*small, sparse.csr_array(self.rest_slopes), *large], format="csr")
         # The priors, and the bending of the parameters' own transforms.
         gradient[likelihood.predictor.effect_columns] = 0
         points = self._shifted(self.rest)
         slopes = self.posterior.pull_back(points, np.tile(gradient, (len(points), 1)))[:, self.rest]
-        before, after = (sum(own.levels.count for own in s) for s in (self.small, self.large))
+        before, after = (sum(own.count for own in s) for s in (self.small, self.large))
         blocks = [sparse.csr_array((n, n)) for n in (before, after)]
         of_rest = (slopes[0] - slopes[1:]) / _STEP
         if not coupled:
@@ -192,51 +172,49 @@ class _Factorisation:
 
     def _block(
         self,
-        own: _Set,
+        own: _Sampled,
         moves: slice,
-        volumes: np.ndarray,
+        information: np.ndarray,
         coupling: Matrix,
         axes: np.ndarray | None,
-    ) -> LevelBlock:
+    ) -> TermBlock:
         """The own estimates are those that make the reference the centre of its coordinates."""
         place = self.sets.index(own)
-        sigma, z, levels = self.sigma[place], self.point[own.coordinates], own.levels
-        walk, variances = levels.walk, levels.variances
-        drift = volumes / 2
+        sigma, z = self.sigma[place], self.point[own.coordinates]
+        prior_mean = -own.component.drift / 2
+        effects, drift = sigma * z + sigma**2 * prior_mean, -prior_mean * information
         if axes is not None:
-            z = z @ axes
-            drift *= (variances if walk is None else np.linalg.solve(walk, variances)) @ axes
-            coupling = coupling @ (axes if walk is None else walk @ axes)
-        return LevelBlock(
+            z, drift, coupling = z @ axes, drift * axes.sum(axis=0), coupling @ axes
+        return TermBlock(
             coordinates=own.coordinates,
             sigma=place,
             moves=moves,
-            volumes=volumes,
-            pull=z * (1 + sigma**2 * volumes) / sigma - sigma**2 * drift,
+            information=information,
+            score=z * (1 + sigma**2 * information) / sigma - sigma**2 * drift,
             drift=drift,
             coupling=coupling,
             axes=axes,
-            walk=walk,
-            variances=variances,
-            effects=self.structure[levels.columns],
+            prior_mean=prior_mean,
+            effects=effects,
         )
 
-    def _variances_given_earlier(self, block: LevelBlock) -> np.ndarray:
-        square = self.sigma[block.sigma] ** 2
-        return square / (1 + square * block.volumes)
+    def _without(self, block: TermBlock, square: np.ndarray) -> np.ndarray:
+        """The curvature of the earlier blocks, once this one is integrated out."""
+        return eliminated(
+            square, block.coupling.T, self.sigma[block.sigma] ** -2 + block.information
+        )
 
     def coordinates(self, coupled: bool) -> Coordinates:
         curvature = self.curvature(coupled)
-        stop = first = curvature.shape[0] - sum(own.levels.count for own in self.large)
+        stop = first = curvature.shape[0] - sum(own.count for own in self.large)
         left, large = curvature[:stop, :stop].toarray(), []
         for own in self.large:
-            rows = slice(first, first + own.levels.count)
-            volumes = np.maximum(curvature.diagonal()[rows], 0)
-            large.append(self._block(own, rows, volumes, curvature[:stop, rows], None))
+            rows = slice(first, first + own.count)
+            information = np.maximum(curvature.diagonal()[rows], 0)
+            large.append(self._block(own, rows, information, curvature[:stop, rows], None))
             first = rows.stop
         for block in large[-1:]:  # two diagonal sets would each claim what they share
-            scaled = block.coupling * self._variances_given_earlier(block)
-            left -= (scaled @ block.coupling.T).toarray()
+            left = self._without(block, left)
         large[:-1] = [replace(block, coupling=0 * block.coupling) for block in large[:-1]]
         for place, block in enumerate(large):
             if np.prod(block.coupling.shape) < _MOST_DENSE_COUPLING:
@@ -249,17 +227,15 @@ class _Factorisation:
         rest = RestBlock(self.rest, slice(start, stop), (axes / np.sqrt(sizes)) @ axes.T, response)
         left = left[:start, :start] - response @ left[start:, :start]
 
-        small: list[LevelBlock] = []
+        small: list[TermBlock] = []
         for own in reversed(self.small):
-            stop, start = start, start - own.levels.count
-            square, walk = left[start:, start:], own.levels.walk
+            stop, start = start, start - own.count
             # The prior's own precision can make up for a slightly negative volume.
             least = -0.5 / self.sigma[self.sets.index(own)] ** 2 if coupled else -np.inf
-            volumes, axes = _axes(square if walk is None else walk.T @ square @ walk, least)
-            volumes = np.maximum(volumes, 0)
-            block = self._block(own, slice(start, stop), volumes, left[:start, start:], axes)
-            scaled = block.coupling * self._variances_given_earlier(block)
-            left = left[:start, :start] - scaled @ block.coupling.T
+            information, axes = _axes(left[start:, start:], least)
+            information = np.maximum(information, 0)
+            block = self._block(own, slice(start, stop), information, left[:start, start:], axes)
+            left = self._without(block, left[:start, :start])
             small.insert(0, block)
         return Coordinates(self.point, self.sigmas, small, rest, large)
 
@@ -268,8 +244,8 @@ def coordinates_at(
     posterior: Posterior, likelihood: LogLinkLikelihood, point: np.ndarray, near_mode: bool
 ) -> Coordinates:
     with np.errstate(all="ignore"):
-        factorisation = _Factorisation(posterior, likelihood, point)
+        curvature = _Curvature(posterior, likelihood, point)
         with suppress(_Indefinite):
             if near_mode:
-                return factorisation.coordinates(coupled=True)
-        return factorisation.coordinates(coupled=False)
+                return curvature.coordinates(coupled=True)
+        return curvature.coordinates(coupled=False)

@@ -1,6 +1,6 @@
 """Formulas: how they are read, and how they are evaluated without running a file's text."""
 
 from bayescred.data.formula.formula import Formula
-from bayescred.data.formula.groups import GroupTerm
+from bayescred.data.formula.groups import WrittenGroup
 
-__all__ = ["Formula", "GroupTerm"]
+__all__ = ["Formula", "WrittenGroup"]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from formulaic.transforms import TRANSFORMS
 
-from bayescred.data.formula import habits, syntax
+from bayescred.data.formula import syntax
 from bayescred.data.formula.functions import CONTRASTS, FUNCTIONS
 from bayescred.data.formula.syntax import Names, dotted, name_of
 
@@ -29,13 +29,6 @@ class Factor:
     @classmethod
     def of_column(cls, name: str) -> "Factor":
         return cls(name, None, (name,))
-
-    @classmethod
-    def of_code(cls, source: str, names: Names) -> "Factor":
-        tree = syntax.parse(source, names)
-        if not names.plain:
-            tree = habits.translated(tree, source, names)
-        return cls.of_tree(tree, names)
 
     @classmethod
     def of_tree(cls, tree: ast.expr, names: Names) -> "Factor":

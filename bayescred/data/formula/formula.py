@@ -11,6 +11,7 @@ import pandas as pd
 from bayescred.data import checks
 from bayescred.data.formula import response
 from bayescred.data.formula.encoding import Coding, Encoder
+from bayescred.data.formula.factors import Factor
 from bayescred.data.formula.own_code import Borrowed
 from bayescred.data.formula.reader import Term, read
 from bayescred.data.formula.syntax import Names, dotted, shown, unquoted_header
@@ -38,7 +39,7 @@ class Formula:
         headers, scope = dict.fromkeys(self.headers), self.scope
         reading = read(self.text, Names(headers, scope, self.rules.plain_formulaic))
         self.terms, self.groups, self.idle_terms = reading.terms, reading.groups, reading.idle
-        self._response = reading.response
+        self._response, self.calls = reading.response, reading.calls
         rating = list(dict.fromkeys(factor for term in self.terms for factor in term.factors))
         self._factors = [self._response, *rating]
         self.response = self._response.text
@@ -46,7 +47,9 @@ class Formula:
         self.outcomes = response.outcomes(self._response)
         self.variables = list(dict.fromkeys(name for f in rating for name in f.columns))
         self.group_columns = list(dict.fromkeys(name for g in self.groups for name in g.columns))
-        named = {*self.response_columns, *self.variables, *self.group_columns}
+        of_calls = (name for call in self.calls for name in call.written.columns)
+        self.term_columns = list(dict.fromkeys([*self.group_columns, *of_calls]))
+        named = {*self.response_columns, *self.variables, *self.term_columns}
         self.headers = [h for h in headers if isinstance(h, str) and (h in named or h in self.text)]
         if scope is not None:
             borrowed = (name for factor in self._factors for name in factor.borrowed)
@@ -95,6 +98,30 @@ class Formula:
         """An encoder of the rating factors, which learns its `coding` unless it is given one."""
         return Encoder(self.terms, self.scope, self.rules.plain_formulaic, coding)
 
+    def with_inputs(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The table, with a column for each argument that the `calls` compute."""
+        arguments = {own.text: own for call in self.calls for own in call.arguments}
+        for call in self.calls:
+            for name in call.written.columns:
+                checks.require(frame, name, f"in {call.text}")
+                checks.complete(frame, name)
+        computed = {text: self._computed(own, frame) for text, own in arguments.items() if own.tree}
+        return frame.assign(**computed) if computed else frame
+
+    def _computed(self, factor: Factor, frame: pd.DataFrame) -> np.ndarray | pd.Categorical:
+        table = frame[list(factor.columns)].reset_index(drop=True)
+        for name in () if factor.level_column else factor.columns:
+            if pd.api.types.is_any_real_numeric_dtype(np.asarray(table[name][:1]).dtype):
+                table[name] = checks.numbers(frame, name)
+        [found] = Encoder([Term((factor,))], self.scope, plain=False).evaluate(table).values()
+        if found.labels is not None:
+            return pd.Categorical(found.labels)
+        values = np.asarray(found.value)
+        if values.dtype.kind == "f":
+            remedy = "Check the transform's range: a log needs positive values."
+            checks.refuse(frame, ~np.isfinite(values), factor.text, "no finite value", remedy)
+        return values
+
     def require_columns(self, frame: pd.DataFrame) -> None:
         for name in self.response_columns:
             self._require(frame, name, "the response")
@@ -102,7 +129,10 @@ class Formula:
             self._require(frame, name, "a rating factor")
         for name in self.group_columns:
             self._require(frame, name, "a group")
-        outcomes, rated = self.outcomes, {*self.variables, *self.group_columns}
+        for call in self.calls:
+            for name in call.written.columns:
+                self._require(frame, name, f"in {call.text}")
+        outcomes, rated = self.outcomes, {*self.variables, *self.term_columns}
         if outcomes and rated.issuperset(outcomes) and not self.rules.plain_formulaic:
             raise DataError(
                 f"Column {outcomes[0]!r} is both the response and a rating factor, but it is not "

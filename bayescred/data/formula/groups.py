@@ -4,22 +4,23 @@ import ast
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from bayescred.data.formula.calls import Call
 from bayescred.data.formula.factors import Factor
 from bayescred.errors import DataError
 
-# A formula is read as a list of pieces: factors, and the text of numbers, operators and brackets.
-type Piece = Factor | str
+# A formula is read as a list of pieces: factors, calls, and the text of numbers and operators.
+type Piece = Factor | Call | str
 
 
 @dataclass(frozen=True)
-class GroupTerm:
+class WrittenGroup:
     """An effect for each combination of the labels in `columns`."""
 
     name: str
     columns: tuple[str, ...]
 
 
-def group_terms(inside: Sequence[Piece]) -> list[GroupTerm]:
+def group_terms(inside: Sequence[Piece]) -> list[WrittenGroup]:
     """The groups that one pair of brackets declares, from the pieces between them."""
     text = "(" + " ".join(p if isinstance(p, str) else p.text for p in inside) + ")"
     bar = next(i for i, piece in enumerate(inside) if is_bar(piece))
@@ -40,7 +41,7 @@ def group_terms(inside: Sequence[Piece]) -> list[GroupTerm]:
     for count, join in enumerate(joins, 1):
         if join == "/":
             own = tuple(dict.fromkeys(filter(None, columns[:count])))
-            groups.append(GroupTerm(":".join(own), own))
+            groups.append(WrittenGroup(":".join(own), own))
     return groups
 
 
@@ -49,7 +50,7 @@ def is_bar(piece: Piece) -> bool:
 
 
 def _column(piece: Piece) -> str | None:
-    if isinstance(piece, str):
+    if not isinstance(piece, Factor):
         return None
     if isinstance(piece.tree, ast.Call) and len(piece.tree.args) + len(piece.tree.keywords) > 1:
         return None

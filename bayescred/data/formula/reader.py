@@ -9,8 +9,9 @@ from formulaic.parser.types import OrderedSet, Token
 
 from bayescred.data import checks
 from bayescred.data.formula import algebra
+from bayescred.data.formula.calls import Call, factor_or_call
 from bayescred.data.formula.factors import Factor
-from bayescred.data.formula.groups import GroupTerm, Piece, group_terms, is_bar
+from bayescred.data.formula.groups import Piece, WrittenGroup, group_terms, is_bar
 from bayescred.data.formula.syntax import QUOTED, Names, dotted, shown, unquoted_header, written
 from bayescred.errors import DataError, LimitError
 
@@ -43,7 +44,8 @@ class Term:
 class Reading:
     response: Factor
     terms: list[Term]
-    groups: list[GroupTerm]
+    groups: list[WrittenGroup]
+    calls: list[Call]
     idle: list[Term]  # multiplied by themselves, which changes nothing
 
 
@@ -88,7 +90,7 @@ def _unreadable(text: str, names: Names, reason: str) -> DataError:
         reason = re.sub(r" \(tip.*", "", reason)
         remedy = "Put arithmetic and comparisons inside I(), as in I(age / 10) or I(age < 25)."
     # Formulaic saw made-up names.
-    reason = re.sub(r"`?\b(factor|group)_[0-9]+_`?", "a term", reason)
+    reason = re.sub(r"`?\b(factor|group|call)_[0-9]+_`?", "a term", reason)
     remedy = unquoted_header(text, names) or remedy
     return DataError(f"Cannot read the formula {shown(text)}: {reason} {remedy}")
 
@@ -134,9 +136,9 @@ def _pieces(text: str, names: Names) -> list[Piece]:
     return pieces
 
 
-def _code(source: str, text: str, names: Names) -> Factor:
+def _code(source: str, text: str, names: Names) -> Factor | Call:
     try:
-        return Factor.of_code(source, names)
+        return factor_or_call(source, names)
     except DataError:
         if remedy := unquoted_header(text, names):
             raise DataError(f"Cannot read the formula {shown(text)}. {remedy}") from None
@@ -160,11 +162,11 @@ def _with_powers(pieces: list[Piece], names: Names) -> list[Piece]:
     return out
 
 
-def _without_groups(pieces: list[Piece]) -> tuple[list[Piece], dict[str, list[GroupTerm]]]:
+def _without_groups(pieces: list[Piece]) -> tuple[list[Piece], dict[str, list[WrittenGroup]]]:
     """The pieces with a made-up name for each (1 | group), and what each name stands for."""
     out: list[Piece] = []
     opened: list[int] = []
-    groups: dict[str, list[GroupTerm]] = {}
+    groups: dict[str, list[WrittenGroup]] = {}
     for piece in pieces:
         out.append(piece)
         if piece == "(":
@@ -182,11 +184,15 @@ def _expanded(text: str, pieces: list[Piece], names: Names) -> Reading:
     pieces, groups = _without_groups(pieces)
     stand_ins: dict[str, str] = {}
     factors: dict[str, Factor] = {}
+    calls: dict[str, Call] = {}
     words = []
     for piece in pieces:
         if isinstance(piece, Factor):
             word = stand_ins.setdefault(piece.text, f"factor_{len(stand_ins)}_")
             factors.setdefault(word, piece)
+        elif isinstance(piece, Call):
+            word = f"call_{len(calls)}_"
+            calls[word] = piece
         else:
             word = piece
         words.append(word)
@@ -213,13 +219,22 @@ def _expanded(text: str, pieces: list[Piece], names: Names) -> Reading:
             f"In the formula {shown(text)}, a group can only be added, as in area + (1 | broker). "
             "For combinations, write (1 | area:broker)."
         )
-    distinct: dict[frozenset[str], GroupTerm] = {}
+    distinct: dict[frozenset[str], WrittenGroup] = {}
     for group in (group for declared in groups.values() for group in declared):
         distinct.setdefault(frozenset(group.columns), group)
-    terms = [term for term in terms if term not in grouped]
+    alone = {term.parts[0] for term in terms if len(term.parts) == 1}
+    crossed = {part for term in terms if len(term.parts) > 1 for part in term.parts}
+    for word in (word for word in calls if word in crossed or word not in alone):
+        raise DataError(
+            f"In the formula {shown(text)}, {calls[word].text} can only be added to the other "
+            "terms, with +."
+        )
+    terms = [term for term in terms if term not in grouped and term.parts[0] not in calls]
     numbers = {part for term in terms for part in term.parts if isinstance(part, str)}
     for clash in numbers & {factor.text for term in terms for factor in term.factors}:
         raise DataError(
             f"The formula has {clash} as both a number and a column. Write Q('{clash}')."
         )
-    return Reading(responses[0], terms, list(distinct.values()), restored(idle))
+    return Reading(
+        responses[0], terms, list(distinct.values()), list(calls.values()), restored(idle)
+    )

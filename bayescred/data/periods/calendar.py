@@ -53,6 +53,11 @@ class Calendar:
         """A readable name for any step, past or future."""
         return str(self.written(np.array([step * self.stride + self.origin]))[0])
 
+    def index(self, steps: np.ndarray) -> pd.Index:
+        """The same for a table, where years are numbers."""
+        index = pd.Index([self.label(int(step)) for step in steps], dtype="str", name=self.column)
+        return index.astype(int) if index.str.fullmatch(r"-?\d+").all() else index
+
     @property
     def reading(self) -> str:
         """What a period was taken to be."""

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks, joined_tables
-from bayescred.data.design.groups import level_codes, warn_of_new_levels
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
 from bayescred.data.labels import check_against, match_labels, risk_codes
 from bayescred.data.rows import Rows, Table, recoded
+from bayescred.data.terms.groups import warn_of_new_levels
+from bayescred.data.terms.of_formula import term_codes
 from bayescred.errors import DataError, DataWarning, warn
 
 
@@ -29,7 +30,7 @@ class History:
         if len(rows):
             rows = schema.rated(schema.dated(rows, informative, self._known), informative)
         else:
-            rows = replace(rows, level=level_codes(schema.groups, informative))
+            rows = replace(rows, level=term_codes(schema.formula, schema.terms, informative))
         self._rows = rows
         joined_tables.warn_of_misuse(book, frame, experience.counts)
         known = self._known[rows.risk] >= 0

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks, exposure
-from bayescred.data.design.groups import warn_of_new_levels
 from bayescred.data.experience import Experience
 from bayescred.data.labels import check_against, match_labels, risk_codes, warn_of_strangers
 from bayescred.data.renewals.coming import last_period, next_period, next_row
 from bayescred.data.renewals.history import History
 from bayescred.data.rows import Quote, Rows, Table, recoded
+from bayescred.data.terms.groups import warn_of_new_levels
 from bayescred.errors import DataError, DataWarning, warn
 
 

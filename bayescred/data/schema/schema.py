@@ -7,12 +7,13 @@ import pandas as pd
 
 from bayescred.data.book import Book, Options
 from bayescred.data.design.cells import Cells
-from bayescred.data.design.groups import Group, level_codes
 from bayescred.data.design.matrix import Design
 from bayescred.data.formula import Formula
 from bayescred.data.periods import Calendar
 from bayescred.data.rows import Rows
 from bayescred.data.schema.storable import storable
+from bayescred.data.terms.of_formula import term_codes
+from bayescred.data.terms.term import FormulaTerm
 
 
 @storable
@@ -23,7 +24,7 @@ class Schema:
     counts: bool  # whether the response is claim counts, and not averages
     design: Design  # with the formula and the reading rules
     cells: Cells
-    groups: tuple[Group, ...]
+    terms: tuple[FormulaTerm, ...]
     calendar: Calendar | None
     first_step: int  # of the fitted rows; both are 0 without a calendar
     last_step: int
@@ -49,7 +50,7 @@ class Schema:
     def rated(self, rows: Rows, frame: pd.DataFrame) -> Rows:
         """With the rating factors, cells and levels of `frame`, which has a row for each."""
         design, pattern = self.design.encode(frame)
-        cell, level = self.cells.codes(frame), level_codes(self.groups, frame)
+        cell, level = self.cells.codes(frame), term_codes(self.formula, self.terms, frame)
         return replace(rows, design=design, pattern=pattern, cell=cell, level=level)
 
     def dated(self, rows: Rows, frame: pd.DataFrame, known: np.ndarray) -> Rows:

@@ -1,26 +1,27 @@
 """Maximum likelihood for any log-link model.
 
-The search runs over the coefficients, the family's parameters, the groups' sigmas and the periods'
-log effects. Groups' effects are integrated out by `laplace`, whose maximum `level_posterior`
-corrects, and `calendar_posterior` finishes the periods' part.
+The search runs over the rating factors' coefficients, the family's parameters and the terms'
+sigmas. The terms' effects are integrated out by `laplace`, whose maximum `term_posterior` corrects.
+A term with few entries has its effects searched for instead, and `averaged_sigma` finishes it.
 """
 
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from bayescred.likelihoods.base import Estimate, Evaluation
-from bayescred.likelihoods.estimating.calendar_posterior import Quadratic, pilot_precision
+from bayescred.likelihoods.estimating.averaged_sigma import Quadratic, pilot_precision
 from bayescred.likelihoods.estimating.laplace import Laplace
-from bayescred.likelihoods.estimating.level_posterior import LevelPosterior
+from bayescred.likelihoods.estimating.term_posterior import TermPosterior
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.parameters import STANDARD_DEVIATION
-from bayescred.likelihoods.terms.levels import CELLS
+from bayescred.likelihoods.terms.placed import Component
 from bayescred.numerics.near_zero import NearZero
 from bayescred.numerics.optimise import Maximum, jacobian, maximise, through
 
-EFFECT_DRAWS = 1000  # of the levels' effects, which carry their uncertainty into the premiums
+EFFECT_DRAWS = 1000  # of the terms' effects, which carry their uncertainty into the premiums
 _NEARLY_ZERO = 1e-3  # an estimate below this is tried at exactly zero
 _VAGUE_SIGMA = 0.25  # a sigma's standard error over itself; past it, intervals cover too little
 _SIGMA_START = 0.2
@@ -40,22 +41,23 @@ class Search:
     def __init__(self, likelihood: LogLinkBase) -> None:
         self.likelihood, self.layout = likelihood, likelihood.layout
         predictor, pooled = likelihood.predictor, likelihood.pooled
-        self.periods, self.free = predictor.periods, likelihood.free_parameters
-        self.sets = [levels for levels in predictor.levels if levels is not self.periods]
-        self.laplace = Laplace(likelihood, self.sets) if self.sets else None
-        self.basis = pooled.axes.known
-        self.pilot = pilot_precision(self.periods) if self.periods else np.empty((0, 0))
-        self.period_columns = self.periods.columns if self.periods else slice(0)
+        self.free, self.basis = likelihood.free_parameters, pooled.axes.known
+        self.averaged = [own for own in predictor.components if own.term.kind.averaged]
+        integrated = [own for own in predictor.terms if not own.term.kind.averaged]
+        self.laplace = Laplace(likelihood, integrated) if integrated else None
+        self.components = self.laplace.components if self.laplace else []
+        self.pilot = linalg.block_diag(np.empty((0, 0)), *map(pilot_precision, self.averaged))
+        self.searched = np.r_[(slice(0), *(own.columns for own in self.averaged))]
         starts = [
             np.zeros(self.basis.shape[1]),
             np.array([parameter.start for parameter in self.free]),
-            np.full(len(self.sets), _SIGMA_START),
+            np.full(len(self.components), _SIGMA_START),
             np.zeros(len(self.pilot)),
         ]
         self.start = np.concatenate(starts)
         ends = np.cumsum([len(own) for own in starts])
         blocks = (slice(end - len(own), end) for own, end in zip(starts, ends))
-        self.of_beta, self.of_family, self.of_sigmas, self.of_periods = blocks
+        self.of_beta, self.of_family, self.of_sigmas, self.of_effects = blocks
 
     def to_structure(self, points: np.ndarray) -> np.ndarray:
         values = zip(self.free, points[:, self.of_family].T)
@@ -63,8 +65,8 @@ class Search:
         beta = self.likelihood.pooled.glm + points[:, self.of_beta] @ self.basis.T
         out = self.layout.join(len(points), beta=beta, **family)
         sigmas = STANDARD_DEVIATION.from_free(points[:, self.of_sigmas])
-        out[:, [levels.sigma_column for levels in self.sets]] = sigmas
-        out[:, self.period_columns] = points[:, self.of_periods]
+        out[:, [own.sigma_column for own in self.components]] = sigmas
+        out[:, self.searched] = points[:, self.of_effects]
         return out
 
     def evaluate(self, structures: np.ndarray) -> Evaluation:
@@ -73,9 +75,9 @@ class Search:
 
     def _with_pilot(self, structures: np.ndarray, found: Evaluation) -> Evaluation:
         value, gradient = found
-        pull = structures[:, self.period_columns] @ self.pilot
-        gradient[:, self.period_columns] -= pull
-        penalty = (pull * structures[:, self.period_columns]).sum(axis=1) / 2
+        pull = structures[:, self.searched] @ self.pilot
+        gradient[:, self.searched] -= pull
+        penalty = (pull * structures[:, self.searched]).sum(axis=1) / 2
         return Evaluation(value - penalty, gradient)
 
     @property
@@ -105,14 +107,14 @@ class Search:
         return best
 
     def _matched(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """By `LevelPosterior`: the gradient, and a scoring step in each sigma's square."""
+        """By `TermPosterior`: the gradient, and a scoring step in each sigma's square."""
         structures, laplace = self.to_structure(point[None]), self.laplace
         if laplace is None or (integral := laplace.integral(structures[0])) is None:
             return None
-        posterior = LevelPosterior(laplace, structures[0], integral)
+        posterior = TermPosterior(laplace, structures[0], integral)
         found = Evaluation(np.zeros(1), posterior.gradient()[None])
         [slopes] = self._with_pilot(structures, found).gradient
-        steps = [posterior.scoring_step(levels.sigma_column) for levels in self.sets]
+        steps = [posterior.scoring_step(own.sigma_column) for own in self.components]
         return jacobian(self.to_structure, point) @ slopes, np.array(steps)
 
     def corrected(self, best: Maximum) -> Maximum:
@@ -151,22 +153,20 @@ class Search:
             for own in self.free
             if own.constraint.low == 0
         }
-        for levels in self.sets:
-            name = "cell_sigma" if levels.kind is CELLS else f"group_sigma[{levels.name}]"
-            notes[levels.sigma_column] = (
-                f"{name} is estimated at zero, so its levels all pay alike."
-            )
+        for own in self.components:
+            note = f"{own.sigma_name} is estimated at zero, so its levels all pay alike."
+            notes[own.sigma_column] = note
         return notes
 
     def vague_sigmas(self, best: Maximum, structure: np.ndarray) -> list[str]:
         """A sentence for each group whose sigma is too uncertain to be treated as known."""
         errors = np.sqrt(np.diag(best.covariance)[self.of_sigmas])
         return [
-            f"The spread between the levels of {levels.name} is only roughly known ({sigma:.2g}, "
+            f"The spread between the levels of {own.name} is only roughly known ({sigma:.2g}, "
             f"with a standard error of {error:.2g}). Empirical Bayes treats it as exact, so the "
             "levels' intervals are too narrow. bayescred.fit(model) allows for that."
-            for levels, error in zip(self.sets, errors)
-            if 0 < (sigma := structure[levels.sigma_column]) < error / _VAGUE_SIGMA
+            for own, error in zip(self.components, errors)
+            if 0 < (sigma := structure[own.sigma_column]) < error / _VAGUE_SIGMA
         ]
 
     def snapped(self, best: Maximum) -> tuple[np.ndarray, float]:
@@ -181,43 +181,46 @@ class Search:
         return structure, loglik
 
 
-class _LevelDraws:
-    """Draws of the levels' effects, to put into structures."""
+class _TermDraws:
+    """Draws of the terms' effects, to put into structures."""
 
     def __init__(self, search: Search, best: Maximum, structure: np.ndarray) -> None:
         self.search, self.loglik_change = search, 0.0
         if search.laplace:
             integral = search.laplace.integral(structure)
             assert integral is not None
-            self.effects = LevelPosterior(search.laplace, structure, integral).draws(EFFECT_DRAWS)
-        if search.periods:
-            own, mode = search.of_periods, best.point[search.of_periods]
-            marginal = np.linalg.inv(best.covariance[own, own])
-            self.sigma, self.shocks = Quadratic(search.periods, mode, marginal).draws(EFFECT_DRAWS)
-            # The base rate and any trend give way to the periods' effects.
-            self.beta_response = marginal @ best.covariance[own, search.of_beta] @ search.basis.T
-            self.loglik_change = self._loglik_change(best, marginal)
+            self.effects = TermPosterior(search.laplace, structure, integral).draws(EFFECT_DRAWS)
+        self.averaged: list[tuple[np.ndarray, np.ndarray]] = []  # draws of sigma, and of effects
+        for component in search.averaged:
+            first = search.of_effects.start + int((search.searched < component.columns.start).sum())
+            self._average(component, slice(first, first + component.count), best)
+        # The base rate and any trend give way to these effects.
+        own = search.of_effects
+        response = np.linalg.solve(best.covariance[own, own], best.covariance[own, search.of_beta])
+        self.beta_response = response @ search.basis.T
 
-    def _loglik_change(self, best: Maximum, marginal: np.ndarray) -> float:
-        """From the pilot's maximum to the likelihood with the periods integrated out, at the mean
-        of sigma. The other parameters are not integrated, so the volume is the conditional one."""
-        periods, own = self.search.periods, self.search.of_periods
-        assert periods is not None
-        sigma, mode = self.sigma.mean(keepdims=True), best.point[own]
-        profiled = Quadratic(periods, mode, marginal)
-        held = Quadratic(periods, mode, np.linalg.inv(best.covariance)[own, own])
-        volume = np.log(held.given(sigma).scale / profiled.given(sigma).scale).sum()
-        return float(profiled.given(sigma).loglik[0] - profiled.pilot_value + volume)
+    def _average(self, component: Component, own: slice, best: Maximum) -> None:
+        mode = best.point[own]
+        profiled = Quadratic(component, mode, np.linalg.inv(best.covariance[own, own]))
+        sigma, effects = profiled.draws(EFFECT_DRAWS)
+        self.averaged.append((sigma, effects))
+        # From the pilot's maximum to the likelihood with these effects integrated out, at the mean
+        # of sigma. The other parameters are not integrated, so the volume is the conditional one.
+        held = Quadratic(component, mode, np.linalg.inv(best.covariance)[own, own])
+        at_mean = profiled.given(sigma.mean(keepdims=True))
+        volume = np.log(held.given(sigma.mean(keepdims=True)).scale / at_mean.scale).sum()
+        self.loglik_change += float(at_mean.loglik[0] - profiled.pilot_value + volume)
 
     def into(self, structures: np.ndarray) -> np.ndarray:
         search, draw = self.search, np.arange(len(structures)) % EFFECT_DRAWS
         if search.laplace:
             structures[:, search.laplace.columns] = self.effects[draw]
-        if periods := search.periods:
-            moved = self.shocks[draw] - structures[:, periods.columns]
-            structures[:, search.layout.columns["beta"]] += moved @ self.beta_response
-            structures[:, periods.columns] = self.shocks[draw]
-            structures[:, periods.sigma_column] = self.sigma[draw]
+        before = structures[:, search.searched]
+        for component, (sigma, effects) in zip(search.averaged, self.averaged):
+            structures[:, component.columns] = effects[draw]
+            structures[:, component.sigma_column] = sigma[draw]
+        moved = structures[:, search.searched] - before
+        structures[:, search.layout.columns["beta"]] += moved @ self.beta_response
         return structures
 
 
@@ -273,15 +276,15 @@ def estimate(likelihood: LogLinkBase) -> Estimate:
     best = search.corrected(best)
     [structure] = search.to_structure(best.point[None])
     structure[(snapped == 0) & (np.abs(structure) < _NEARLY_ZERO)] = 0
-    levels = _LevelDraws(search, best, structure)
+    terms = _TermDraws(search, best, structure)
 
     def finished(structures: np.ndarray) -> np.ndarray:
-        return likelihood.family.canonical(likelihood.read(levels.into(structures)))
+        return likelihood.family.canonical(likelihood.read(terms.into(structures)))
 
-    count = EFFECT_DRAWS if likelihood.predictor.levels else 1
+    count = EFFECT_DRAWS if likelihood.predictor.terms else 1
     structures = finished(np.tile(structure, (count, 1)))
     boundary = [note for column, note in search.zero_notes().items() if structures[0, column] == 0]
-    loglik += levels.loglik_change
+    loglik += terms.loglik_change
     cautions = search.vague_sigmas(best, structure)
     law = _Sampling(search, best, structures)
 

@@ -1,7 +1,8 @@
-"""The likelihood with the groups' effects integrated out too, by Laplace's approximation.
+"""The likelihood with the terms' effects integrated out too, by Laplace's approximation.
 
-Write the log effects as u = sigma z - sigma^2 / 2, and let f = loglik - |z|^2 / 2, in which each
-risk's own effect is already integrated exactly. With z* the mode of f, and P = I + sigma H sigma,
+Write the terms' coefficients as sigma z - drift sigma^2 / 2, and let f = loglik - |z|^2 / 2, in
+which each risk's own effect is already integrated exactly. With z* the mode of f, and
+P = I + sigma H sigma,
 
     log L = f(z*) - log det P / 2.
 
@@ -15,15 +16,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayescred.data import checks
+from bayescred.data.grouping import count_distinct, distinct
 from bayescred.errors import LimitError
 from bayescred.likelihoods.base import Evaluation
-from bayescred.likelihoods.estimating.level_information import LevelInformation, Weights
+from bayescred.likelihoods.estimating.information import Information, Weights
 from bayescred.likelihoods.log_link_base import LogLinkBase
-from bayescred.likelihoods.terms.levels import Levels
-from bayescred.numerics.linear.arrow_matrix import ArrowMatrix
+from bayescred.likelihoods.terms.placed import Placed
+from bayescred.numerics.linear.cross_product import Side
+from bayescred.numerics.linear.factorisation import Factorisation
 from bayescred.numerics.optimise import COMPLEX_STEP
 
 MOST_DENSE = 5_000  # levels outside the largest group; the time grows with their cube
+_MOST_WHOLLY_DENSE = 1500  # coefficients; their full matrix then takes about a tenth of a second
 _MODE_TOLERANCE = 1e-10  # of Newton's decrement, in squared standard deviations
 _FAR = 1.0  # a larger decrement means that P is worth finding again
 _ROUGH, _FINE = 1e-4, 1e-10  # what conjugate gradients leave of the squared residual
@@ -47,52 +51,79 @@ class Integral:
     loglik: float
     gradient: np.ndarray
     mean: np.ndarray  # of z, roughly: the mode plus `a`
-    precision: ArrowMatrix
+    precision: Factorisation
 
 
 class Laplace:
-    def __init__(self, likelihood: LogLinkBase, sets: list[Levels]) -> None:
+    def __init__(self, likelihood: LogLinkBase, terms: list[Placed]) -> None:
         self.likelihood, self.family = likelihood, likelihood.family
-        counts = [levels.count for levels in sets]
-        dense = sum(counts) - max(counts)
+        self.components = [component for own in terms for component in own.components]
+        counts = [component.count for component in self.components]
+        self.columns = np.concatenate([np.r_[own.columns] for own in terms])
+        self.sigma_columns = np.repeat([own.sigma_column for own in self.components], counts)
+        self.drift = np.repeat([own.drift for own in self.components], counts)
+        self.part, _ = likelihood.whole
+        every = dict(zip(likelihood.predictor.terms, self.part.patterns.matrix.lookups))
+        self._lookups = [every[own] for own in terms]
+        self._firsts = np.searchsorted(self.columns, [own.columns.start for own in terms])
+        self._diagonal, owner = self._diagonal_and_owners()
+        sides = [
+            Side(own.by_entry(), int(first), own.basis)
+            for own, first in zip(self._lookups, self._firsts)
+        ]
+        self.information = Information(self.part, sides, len(self.columns), owner)
+        self._latest: Integral | None = None  # each search starts from the last
+        self._latest_mode = np.zeros(len(self.columns))
+        self.rank = np.arange(len(self.columns))
+
+    def _diagonal_and_owners(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The coefficients of the largest group, whose block of H is diagonal; and for each row,
+        the unit that shares a risk effect."""
+        histories, size = self.part.histories, len(self.columns)
+        diagonal, owner = np.zeros(size, bool), histories.owner if self.family.has_effect else None
+        counts = [own.table_size * own.is_plain for own in self._lookups]
+        largest, dense = int(np.argmax(counts)), size - max(counts)
         if dense > MOST_DENSE:
             raise LimitError(
                 f"Empirical Bayes takes up to {MOST_DENSE:,} levels outside the largest group, and "
                 f"this book has {dense:,}. Use bayescred.fit, which has no such limit."
             )
         checks.room(max(counts), dense, "Empirical Bayes for these groups", "Use bayescred.fit.")
-        self.columns = np.concatenate([np.r_[levels.columns] for levels in sets])
-        self.sigma_columns = np.repeat([levels.sigma_column for levels in sets], counts)
-        self.part, _ = likelihood.whole
-        place = np.zeros(likelihood.layout.size, int)
-        place[self.columns] = np.arange(len(self.columns))
-        # The predictor lists these sets before the calendar.
-        level = place[self.part.patterns.matrix.ones[: len(sets)]][:, self.part.histories.pattern]
-        has_effect = self.family.has_effect
-        self.information = LevelInformation(self.part.histories, level, counts, has_effect)
-        self._latest: Integral | None = None  # each search starts from the last
-        self._latest_mode = np.zeros(len(self.columns))
-        self._first_row = np.full(len(self.columns), level.shape[1])
-        np.minimum.at(self._first_row, level, np.arange(level.shape[1]))
-        self.rank = np.arange(len(self.columns))
+        diagonal[self._firsts[largest] + np.arange(max(counts))] = True
+        if owner is None or not diagonal.any():
+            return diagonal, owner
+        level = self._lookups[largest].entries[0, histories.pattern]
+        stay, first = distinct([owner, level], len(owner))
+        # A risk that moves ties two levels of the largest group together. In a small matrix that
+        # costs nothing. In a large one, its stay in each level counts as a risk of its own.
+        if len(first) > count_distinct(owner) and size <= _MOST_WHOLLY_DENSE:
+            return np.zeros(size, bool), owner
+        return diagonal, stay
 
     def rank_levels(self, structure: np.ndarray) -> None:
         """Order the levels by their modes at `structure`. Seeded draws follow this order, so they
         do not depend on the levels' labels or on the order of the terms."""
         if self.integral(structure):
-            order = np.lexsort((self._first_row, self._latest_mode.round(_TIE_DIGITS)))
+            pattern = self.part.histories.pattern
+            first_row = np.full(len(self.columns), len(pattern))
+            for own, first in zip(self._lookups, self._firsts):
+                if own.is_plain:
+                    np.minimum.at(
+                        first_row, first + own.entries[0, pattern], np.arange(len(pattern))
+                    )
+            order = np.lexsort((first_row, self._latest_mode.round(_TIE_DIGITS)))
             self.rank = np.argsort(order)
 
     def with_effects(self, structure: np.ndarray, z: np.ndarray) -> np.ndarray:
         """For one structure and z, or a row of each for every draw."""
         out, sigma = structure.copy(), structure[..., self.sigma_columns]
-        out[..., self.columns] = sigma * z - sigma**2 / 2
+        out[..., self.columns] = sigma * z - self.drift * sigma**2 / 2
         return out
 
     def _through_effects(self, slopes: np.ndarray, sigma: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Slopes in a structure, with those in the log effects handed on to their sigmas."""
         out = slopes + np.bincount(
-            self.sigma_columns, slopes[self.columns] * (z - sigma), len(slopes)
+            self.sigma_columns, slopes[self.columns] * (z - self.drift * sigma), len(slopes)
         )
         out[self.columns] = 0
         return out
@@ -110,24 +141,22 @@ class Laplace:
         return self.part.rates(whole[None])[0, histories.pattern] * histories.offset
 
     def _weights(self, mean: np.ndarray, whole: np.ndarray) -> Weights:
-        at, weight = self.likelihood.read(whole), self.part.histories.weight
-        rows = self.family.information(mean, np.ones(1) if weight is None else weight, at)
-        return Weights(rows, self.family.log_effect_variance(at).item())
+        return Weights.of(self.family, self.part, mean, self.likelihood.read(whole))
 
-    def _precision(self, structure: np.ndarray, z: np.ndarray) -> ArrowMatrix:
+    def _precision(self, structure: np.ndarray, z: np.ndarray) -> Factorisation:
         whole, sigma = self.with_effects(structure, z), structure[self.sigma_columns]
         information = self.information
         values = information.values(self._weights(self._means(whole), whole))
         scaled = values * sigma[information.i] * sigma[information.j]
         matrix = information.matrix(scaled + (information.i == information.j))
-        return ArrowMatrix(matrix, information.diagonal_block, self.rank)
+        return Factorisation(matrix, self._diagonal, self.rank)
 
     def _solve(
         self,
         structure: np.ndarray,
         state: _State,
         right: np.ndarray,
-        guide: ArrowMatrix,
+        guide: Factorisation,
         left: float,
     ) -> tuple[np.ndarray, np.ndarray]:
         """x with -f'' x = right, by conjugate gradients; and the change in f's slopes in the
@@ -170,7 +199,7 @@ class Laplace:
         return state
 
     def _log_det_slopes(
-        self, structure: np.ndarray, z: np.ndarray, precision: ArrowMatrix
+        self, structure: np.ndarray, z: np.ndarray, precision: Factorisation
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of log det P: in z, and in the structure at fixed z."""
         information, layout = self.information, self.likelihood.layout
@@ -233,7 +262,7 @@ class Laplace:
         return structure[self.sigma_columns] * slopes[:, self.columns] - z, slopes
 
     def newton_step(
-        self, structure: np.ndarray, z: np.ndarray, by_z: np.ndarray, guide: ArrowMatrix
+        self, structure: np.ndarray, z: np.ndarray, by_z: np.ndarray, guide: Factorisation
     ) -> tuple[np.ndarray, np.ndarray]:
         """The move from z that cancels the slopes `by_z`, and its change to the structure's."""
         return self._solve(structure, self._at(structure, z), by_z, guide, _FINE)

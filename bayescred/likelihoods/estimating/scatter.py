@@ -42,9 +42,9 @@ class Scatter(NamedTuple):
 
 def parameters_used(predictor: Predictor, structures: np.ndarray) -> float:
     """The coefficients, and each level in proportion to what its own rows say of it."""
-    used = float(predictor.terms)
-    for levels in predictor.levels:
-        if sigma := structures[:, levels.sigma_column].mean():
-            left = structures[:, levels.columns].var(axis=0) / (sigma**2 * levels.variances)
-            used += float(np.clip(1 - left, 0, 1).sum())
+    used = float(predictor.coefficients)
+    for own in predictor.components:
+        if sigma := structures[:, own.sigma_column].mean():
+            prior = sigma**2 * (1 if own.term.walk is None else (own.term.walk**2).sum(axis=1))
+            used += float(np.clip(1 - structures[:, own.columns].var(axis=0) / prior, 0, 1).sum())
     return used

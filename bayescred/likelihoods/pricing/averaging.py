@@ -95,7 +95,7 @@ def second_tries(
     thin = np.zeros(len(left), bool)
     if len(left) and over.normal:
         used, place = np.unique(pattern[left], return_inverse=True)
-        limit = _THINNEST_LOG_RATE if predictor.levels else _THIN_LOG_RATE
+        limit = _THINNEST_LOG_RATE if predictor.terms else _THIN_LOG_RATE
         normal, blocks = over.normal, slices(len(used), RATE_CELLS // len(over.normal.root))
         moves = (normal.log_rates(patterns.take(used[own]))[1] for own in blocks)
         thin = np.concatenate([np.linalg.norm(own, axis=0) > limit for own in moves])[place]
@@ -120,7 +120,7 @@ def subset(predictor: Predictor, structures: np.ndarray, count: int) -> np.ndarr
 def _matched(few: np.ndarray, every: np.ndarray, predictor: Predictor) -> np.ndarray:
     """The few draws, moved so that each term of the log rate has the mean and s.d. of them all."""
     out = few.copy()
-    for columns in (slice(predictor.terms), *(own.columns for own in predictor.levels)):
+    for columns in (slice(predictor.coefficients), *(own.columns for own in predictor.terms)):
         some, whole = few[:, columns], every[:, columns]
         stretch = whole.std(axis=0) / np.maximum(some.std(axis=0), 1e-300)
         out[:, columns] = whole.mean(axis=0) + (some - some.mean(axis=0)) * stretch

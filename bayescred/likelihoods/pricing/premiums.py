@@ -99,8 +99,8 @@ def _price(
             try_again(rows, draws)
     if over.stratified and prob and len(over.interval) < len(over.every_draw) <= _AFFORDABLE_DRAWS:
         # A new level's effect is paired with the draws at random, which a subset does roughly.
-        of_groups = [own is not predictor.periods for own in predictor.levels]
-        relative.manual[patterns.novelty[of_groups].any(axis=0)[pattern]] = np.nan
+        many = [not own.term.kind.averaged for own in predictor.terms]
+        relative.manual[patterns.novelty[many].any(axis=0)[pattern]] = np.nan
     if len(left := np.flatnonzero(np.isnan(relative.manual))):
         every = over.every_draw
         try_again(left, Averaging(every, every, every, pooled=True))

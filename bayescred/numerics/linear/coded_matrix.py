@@ -7,29 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayescred.numerics.compiling import kernel
+from bayescred.numerics.linear.lookup import Lookup
 
 _MOST_MERGED = 256  # blocks share one code while their combinations are this few
-
-
-@kernel
-def _gather(values: np.ndarray, codes: np.ndarray, out: np.ndarray) -> None:
-    for i in range(out.shape[0]):
-        own, total = values[i], out[i]
-        for block in range(codes.shape[0]):
-            code = codes[block]
-            for j in range(len(total)):
-                total[j] += own[np.uint64(code[j])] if code[j] >= 0 else 0.0
-
-
-@kernel
-def _scatter(values: np.ndarray, codes: np.ndarray, out: np.ndarray) -> None:
-    for i in range(out.shape[0]):
-        own, total = values[i], out[i]
-        for j in range(len(own)):
-            for block in range(codes.shape[0]):
-                if codes[block, j] >= 0:
-                    total[np.uint64(codes[block, j])] += own[j]
 
 
 def _row_codes(block: np.ndarray) -> np.ndarray:
@@ -43,14 +23,13 @@ def _row_codes(block: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class CodedMatrix:
-    """Row j is the sum of table[codes[:, j]], the numbers in dense[:, j], and a one in each of
-    the columns ones[:, j]. Arrays of vectors have one vector in each row."""
+    """Its leading columns are the `coded` blocks and the `dense` numbers, and the `lookups` fill
+    the others. Arrays of vectors have one vector in each row."""
 
-    table: np.ndarray  # the blocks' distinct rows, over the leading columns
-    codes: np.ndarray
-    dense: np.ndarray
+    coded: Lookup  # its basis holds the blocks' distinct rows
+    dense: np.ndarray  # columns by rows
     dense_columns: np.ndarray
-    ones: np.ndarray  # -1 for none
+    lookups: tuple[Lookup, ...] = ()
 
     @classmethod
     def of(cls, matrix: np.ndarray, blocks: Sequence[np.ndarray]) -> "CodedMatrix":
@@ -75,63 +54,52 @@ class CodedMatrix:
             all_codes[place], is_dense[columns] = first + codes, False
             first += len(example)
         dense = np.ascontiguousarray(matrix[:, is_dense].T)
-        no_ones = np.empty((0, len(matrix)), np.int32)
-        return cls(table, all_codes, dense, np.flatnonzero(is_dense), no_ones)
+        coded = Lookup(slice(0, matrix.shape[1]), all_codes, basis=table)
+        return cls(coded, dense, np.flatnonzero(is_dense))
 
     def __len__(self) -> int:
-        return self.codes.shape[1]
+        return self.dense.shape[1]
 
     def take(self, rows: np.ndarray) -> "CodedMatrix":
-        return replace(
-            self,
-            codes=self.codes.take(rows, axis=1),
-            dense=self.dense.take(rows, axis=1),
-            ones=self.ones.take(rows, axis=1),
-        )
+        lookups = tuple(own.take(rows) for own in self.lookups)
+        dense = self.dense.take(rows, axis=1)
+        return replace(self, coded=self.coded.take(rows), dense=dense, lookups=lookups)
 
-    def distinct_ones(self) -> tuple["CodedMatrix", np.ndarray]:
-        """A matrix of the distinct patterns of ones alone, and which of them each row has."""
-        which = np.zeros(len(self), np.int64)
-        for columns in self.ones:
-            which = pd.factorize(which * (int(columns.max()) + 2) + columns)[0]
-        example = np.empty(which.max() + 1, int)
-        example[which] = np.arange(len(self))
-        no_codes, no_numbers = (np.empty((0, len(example)), kind) for kind in (np.int32, float))
-        ones = self.ones.take(example, axis=1)
-        return CodedMatrix(np.empty((0, 0)), no_codes, no_numbers, np.empty(0, int), ones), which
+    @property
+    def _tables(self) -> tuple[Lookup, ...]:
+        return (self.coded, *self.lookups) if len(self.coded.entries) else self.lookups
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """vectors @ matrix.T"""
         of_dense = vectors[:, self.dense_columns]
         # BLAS is slow at a product over a single column.
         out = of_dense * self.dense if len(self.dense) == 1 else np.dot(of_dense, self.dense)
-        if len(self.codes):
-            _gather(vectors[:, : self.table.shape[1]] @ self.table.T, self.codes, out)
-        if len(self.ones):
-            _gather(np.ascontiguousarray(vectors, dtype=float), self.ones, out)
+        for lookup in self._tables:
+            lookup.add_product(vectors, out)
         return out
 
     def pull_back(self, values: np.ndarray, width: int) -> np.ndarray:
         """values @ matrix, with `width` columns in all."""
         out, values = np.zeros((len(values), width)), np.ascontiguousarray(values)
-        if len(self.codes):
-            by_code = np.zeros((len(values), len(self.table)))
-            _scatter(values, self.codes, by_code)
-            out[:, : self.table.shape[1]] = by_code @ self.table
         out[:, self.dense_columns] = values @ self.dense.T
-        if len(self.ones):
-            _scatter(values, self.ones, out)
+        for lookup in self._tables:
+            lookup.add_pull_back(values, out)
         return out
 
-    def to_sparse(self, width: int) -> sparse.csr_array:
-        def placed(values: np.ndarray, columns: np.ndarray, count: int) -> sparse.csr_array:
-            """Each row of the arguments puts one number in every row of the result."""
-            columns, values = np.broadcast_arrays(columns.T, values.T)
-            starts = np.arange(len(self) + 1) * columns.shape[1]
-            return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(self), count))
+    def leading(self) -> sparse.csr_array:
+        """The leading columns."""
+        starts = np.arange(len(self) + 1) * len(self.dense)
+        parts = (self.dense.T.ravel(), np.tile(self.dense_columns, len(self)), starts)
+        dense = sparse.csr_array(parts, (len(self), self.coded.columns.stop))
+        return dense + self.coded.by_entry() @ sparse.csr_array(self.coded.basis)
 
-        table = sparse.csr_array(self.table)
-        table.resize((len(self.table), width))
-        out = placed(np.ones(1), self.codes, len(self.table)) @ table
-        out += placed(self.dense, self.dense_columns[:, None], width)
-        return out + placed(1.0 * (self.ones >= 0), np.maximum(self.ones, 0), width)
+    def to_sparse(self, width: int) -> sparse.csr_array:
+        out = self.leading()
+        out.resize((len(self), width))
+        every = sparse.eye_array(width, format="csr")
+        for own in self.lookups:
+            table = every[own.columns]
+            if own.basis is not None:
+                table = sparse.csr_array(own.basis) @ table
+            out += own.by_entry() @ table
+        return out

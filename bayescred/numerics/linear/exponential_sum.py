@@ -1,6 +1,6 @@
 """The weighted sum of exp(row @ vector) over the rows of a `CodedMatrix`, and its gradient.
 
-A row is a *lead* (its codes and numbers) plus a *tail* (its ones), and exp(lead + tail) is
+A row is a *lead* (its codes and numbers) plus a *tail* (its lookups), and exp(lead + tail) is
 exp(lead) exp(tail). There are far fewer distinct leads and tails than rows, so a row costs two
 multiplications in place of an exponential and a look-up in every block.
 """
@@ -8,6 +8,7 @@ multiplications in place of an exponential and a look-up in every block.
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from bayescred.numerics.compiling import kernel
@@ -45,6 +46,17 @@ def _times(matrix: sparse.csr_array, vectors: np.ndarray) -> np.ndarray:
     return out
 
 
+def _distinct_tails(matrix: CodedMatrix) -> tuple[CodedMatrix, np.ndarray]:
+    """A matrix of the distinct tails alone, and which of them each row has."""
+    which = np.zeros(len(matrix), np.int64)
+    for lookup in matrix.lookups:
+        which = pd.factorize(which * (lookup.table_size + 1) + lookup.entries[0])[0]
+    example = np.empty(which.max() + 1, int)
+    example[which] = np.arange(len(matrix))
+    lookups = tuple(own.take(example) for own in matrix.lookups)
+    return replace(CodedMatrix.of(np.empty((len(example), 0)), []), lookups=lookups), which
+
+
 @dataclass(frozen=True)
 class ExponentialSum:
     leads: CodedMatrix
@@ -54,11 +66,12 @@ class ExponentialSum:
 
     @classmethod
     def of(cls, matrix: CodedMatrix, weight: np.ndarray) -> "ExponentialSum":
-        """Only neighbouring rows share a lead, so the matrix should be sorted."""
-        changes = np.diff(matrix.codes).any(axis=0) | np.diff(matrix.dense).any(axis=0)
+        """Only neighbouring rows share a lead, so the matrix should be sorted. Its lookups
+        must be plain."""
+        changes = np.diff(matrix.coded.entries).any(axis=0) | np.diff(matrix.dense).any(axis=0)
         first = np.flatnonzero(np.append(True, changes))
-        leads = replace(matrix.take(first), ones=np.empty((0, len(first)), np.int32))
-        tails, tail = matrix.distinct_ones()
+        leads = replace(matrix, lookups=()).take(first)
+        tails, tail = _distinct_tails(matrix)
         start = np.append(first, len(matrix))
         weights = sparse.csr_array((weight, tail.astype(np.int32), start.astype(np.int32)))
         return cls(leads, tails, weights, weights.T.tocsr())

@@ -60,7 +60,7 @@ def _narrow_counts(fitted: Fitted, fact: str) -> Finding:
 def _narrow_amounts(fitted: Fitted, fact: str) -> Finding:
     rater, sampled = fitted.rater, bool(fitted.facts.sampler)
     credits = rater.credits_risks or (
-        isinstance(rater, LogLinkBase) and bool(rater.predictor.levels)
+        isinstance(rater, LogLinkBase) and bool(rater.predictor.terms)
     )
     if sampled:
         fact += (

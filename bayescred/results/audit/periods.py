@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from bayescred.data.terms.periods import MAX_PERIODS
 from bayescred.errors import ApproximationWarning, warn
 from bayescred.likelihoods.findings import Finding
 from bayescred.likelihoods.log_link import LogLinkLikelihood
-from bayescred.likelihoods.terms.predictor import MAX_PERIODS
 from bayescred.results.audit.check import Check
 from bayescred.results.fitted import Fitted
 
@@ -28,7 +28,7 @@ class PeriodTest(NamedTuple):
 
 
 def period_test(rater: LogLinkLikelihood, structure: np.ndarray) -> PeriodTest:
-    rows, at, terms = rater.experience.rows, rater.read(structure), rater.predictor.terms
+    rows, at, terms = rater.experience.rows, rater.read(structure), rater.predictor.coefficients
     steps, period = np.unique(rows.step, return_inverse=True)
     if not 1 < len(steps) <= MAX_PERIODS:
         return PeriodTest(1.0, 0.0)
@@ -42,7 +42,7 @@ def period_test(rater: LogLinkLikelihood, structure: np.ndarray) -> PeriodTest:
 
     every_row = np.arange(len(rows))
     in_period = sparse.csr_array((np.ones(len(rows)), (every_row, period)))
-    factors = patterns.matrix.to_sparse(rater.layout.size)[:, :terms][pattern]
+    factors = patterns.matrix.leading()[pattern]
     x = sparse.hstack([factors, in_period], format="csr")
 
     def by_risk(values: np.ndarray) -> sparse.csr_array:

@@ -14,7 +14,7 @@ import pandas as pd
 from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct, label_codes
-from bayescred.data.labels import match_labels
+from bayescred.data.labels import level_text, match_labels
 from bayescred.errors import DataError
 from bayescred.results.explaining.bands import Bands
 
@@ -50,10 +50,6 @@ class Listed:
 class _Axis:
     values: pd.Index
     code: np.ndarray  # for each of the book's patterns, its value or the nearest
-
-
-def level_text(values: Iterable[object], digits: int = 15) -> str:
-    return ":".join(f"{v:.{digits}g}" if isinstance(v, float) else str(v) for v in values)
 
 
 def rating_factors_of(experience: Experience) -> list[Factor]:

@@ -68,9 +68,7 @@ def mean_prices(fitted: Fitted, quote: Quote) -> Prices:
 
 def period_labels(experience: Experience, steps: np.ndarray) -> pd.Index:
     assert experience.calendar is not None
-    labels = [experience.calendar.label(int(step)) for step in steps]
-    index = pd.Index(labels, dtype="str", name=experience.book.period)
-    return index.astype(int) if index.str.fullmatch(r"-?\d+").all() else index
+    return experience.calendar.index(steps)
 
 
 class Ledger:

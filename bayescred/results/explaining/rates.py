@@ -1,4 +1,4 @@
-"""The manual rate taken apart: a base rate, and one relativity for each factor and set of levels.
+"""The manual rate taken apart: a base rate, and one relativity for each factor and term.
 
 Where parameters have draws, a relativity is the manual rate with that one level changed, over the
 base rate. A mean of products is not quite the product of the means, so a small remainder is left.
@@ -11,10 +11,10 @@ from scipy import special
 
 from bayescred.data.rows import Rows
 from bayescred.likelihoods.log_link_base import LogLinkBase
-from bayescred.likelihoods.terms.levels import CELLS, Levels
+from bayescred.likelihoods.terms.placed import Placed
 from bayescred.numerics.running.threads import slices
 from bayescred.results.explaining.factors import Factor, RatingFactors
-from bayescred.results.explaining.ledger import credits_cells, manual_premiums
+from bayescred.results.explaining.ledger import manual_premiums
 from bayescred.results.fitted import Fitted
 
 _BLOCK_CELLS = 2_000_000  # draws times levels at once
@@ -34,17 +34,10 @@ class Rates:
             self.multiplicative or self.rater.experience.pooling_columns
         ):
             self.beta = self._priced_beta()[None]
-        self.sets: list[Levels] = []
-        self.periods: Levels | None = None
-        # The base rate is for the coming period, whose level is known far better than beta alone.
-        self._coming = np.zeros(len(self.structures))
-        if isinstance(self.rater, LogLinkBase):
-            predictor, skip = self.rater.predictor, credits_cells(self.rater)
-            self.sets = [own for own in predictor.levels if not (skip and own.kind is CELLS)]
-            if (periods := predictor.periods) is not None:
-                self._coming = self.log_effects(periods, np.array([periods.count]))[:, 0]
-                self.periods = periods
-        linear = self.beta @ factors.base_design + self._coming
+        placed = self.rater.predictor.terms if isinstance(self.rater, LogLinkBase) else []
+        self.terms = [own for own in placed if own.term.in_manual_rate]
+        self.in_base = {own: self._in_base(own) for own in self.terms}
+        linear = self.beta @ factors.base_design + sum(self.in_base.values())
         self.base = float((np.exp(linear) if self.multiplicative else linear).mean())
         self._weights = special.softmax(linear * self.multiplicative)
 
@@ -57,16 +50,11 @@ class Rates:
         frame = experience.book.frame.iloc[rows.source]
         return manual_premiums(self.rater, self.structures, rows, frame)
 
-    def name(self, levels: Levels) -> str:
-        return ":".join(self.columns(levels))
-
-    def columns(self, levels: Levels) -> tuple[str, ...]:
-        experience = self.rater.experience
-        if levels is self.periods:
-            return (str(experience.book.period),)
-        if levels.kind is CELLS:
-            return experience.cell_columns
-        return experience.groups[levels.place].columns
+    def _in_base(self, own: Placed) -> np.ndarray:
+        """By draw, the part of a term's log effect that the base rate includes."""
+        if own.term.base_code is None:
+            return np.zeros(len(self.structures))
+        return own.log_effects(self.structures, np.array([own.term.base_code]))[:, 0]
 
     def scale(self, rows: Rows) -> np.ndarray:
         """What the rate is multiplied by: exposure, and any manual rate of the user's own."""
@@ -74,11 +62,9 @@ class Rates:
             return self.rater.family.offset(rows)
         return rows.offset if self.rater.experience.counts else np.ones(len(rows))
 
-    def log_effects(self, levels: Levels, codes: np.ndarray) -> np.ndarray:
+    def log_effects(self, own: Placed, codes: np.ndarray) -> np.ndarray:
         """Draws by codes."""
-        known = levels.known(codes)
-        effects = np.where(known >= 0, self.structures[:, known], 0)
-        return effects - self._coming[:, None] if levels is self.periods else effects
+        return own.log_effects(self.structures, codes) - self.in_base[own][:, None]
 
     def departures(self, factor: Factor, design: np.ndarray, beta: np.ndarray) -> np.ndarray:
         """From the base, on the scale of the coefficients: draws by rows of `design`."""
@@ -99,18 +85,18 @@ class Rates:
         )
         return np.concatenate([self._averaged(departures) for departures in found])
 
-    def of_set(self, levels: Levels, codes: np.ndarray) -> np.ndarray:
-        found = (self.log_effects(levels, codes[own]) for own in self.blocks(len(codes)))
+    def of_term(self, placed: Placed, codes: np.ndarray) -> np.ndarray:
+        found = (self.log_effects(placed, codes[own]) for own in self.blocks(len(codes)))
         return np.concatenate([self._averaged(effects) for effects in found])
 
     def parts(self, rows: Rows) -> list[np.ndarray]:
-        """Each row's relativity for every factor, and then for every set."""
+        """Each row's relativity for every factor, and then for every term."""
         rows, out = rows.compact(), []
         for factor in self.factors.factors:
             out.append(self.of_factor(factor, rows.design)[rows.pattern])
-        for levels in self.sets:
-            codes, place = np.unique(levels.codes(rows), return_inverse=True)
-            out.append(self.of_set(levels, codes)[place])
+        for own in self.terms:
+            codes, place = np.unique(own.codes(rows), return_inverse=True)
+            out.append(self.of_term(own, codes)[place])
         return out
 
     def applied(self, rate: np.ndarray, part: np.ndarray) -> np.ndarray:

@@ -7,25 +7,19 @@ import pandas as pd
 import xarray as xr
 
 from bayescred.data.grouping import distinct
+from bayescred.data.labels import plain_labels
 from bayescred.likelihoods.log_link_base import LogLinkBase
-from bayescred.likelihoods.terms.levels import CELLS, Levels
-from bayescred.results.explaining.factors import Factor, RatingFactors, level_text
+from bayescred.likelihoods.terms.placed import Placed
+from bayescred.results.explaining.factors import Factor, RatingFactors
 from bayescred.results.explaining.ledger import (
     Ledger,
     credits_cells,
     manual_premiums,
-    period_labels,
 )
 from bayescred.results.explaining.rates import Rates
 
-BASE_RATE, OTHER_LEVEL = "base rate", "(any other)"
+BASE_RATE = "base rate"
 _CHECKED_ROWS = 2000  # of a larger book, those that a few draws find furthest from the table
-
-
-def _labels(index: pd.Index) -> list[object]:
-    if index.nlevels == 1:
-        return index.get_level_values(0).tolist()
-    return [level_text(level) for level in index]
 
 
 class RatingTable:
@@ -49,7 +43,7 @@ class RatingTable:
 
     def table(self) -> pd.DataFrame:
         parts = [self._base_rate(), *map(self._factor, self._factors.factors)]
-        parts += [*map(self._set, self._rates.sets), *([self._pools()] if self._by_price else [])]
+        parts += [*map(self._term, self._rates.terms), *([self._pools()] if self._by_price else [])]
         table = pd.concat(parts).set_index(["factor", "level"])
         table.attrs = {"base": dict(self._factors.base), "error": self._error()}
         return table
@@ -78,9 +72,12 @@ class RatingTable:
         return table
 
     def _base_rate(self) -> pd.DataFrame:
-        linear, periods = self._beta @ self._factors.base_design, self._rates.periods
-        if periods is not None and periods.walk is not None:
-            linear = linear + np.log(self._draws(periods.kind.effect.name)[:, -1])
+        linear = self._beta @ self._factors.base_design
+        for own in self._rates.terms:
+            if own.term.base_code is not None:
+                [entry] = own.term.known(np.array([own.term.base_code]))
+                if entry >= 0:
+                    linear = linear + np.log(self._draws(f"{own.term.kind.name}_effect")[:, entry])
         values, everyone = np.array([self._rates.base]), np.zeros(len(self._rows), int)
         return self._part(BASE_RATE, [""], values, self._ends(linear[:, None]), everyone)
 
@@ -92,24 +89,16 @@ class RatingTable:
         ends = np.hstack([self._ends(own) for own in linear])
         return self._part(factor.name, listed.labels, values, ends, listed.row[self._rows.pattern])
 
-    def _set(self, levels: Levels) -> pd.DataFrame:
-        """The last row is for a level that the book never had, or for the coming period."""
-        rates, experience, codes = self._rates, self._experience, np.arange(levels.count + 1)
-        name = rates.name(levels)
-        if levels is rates.periods:
-            labels = period_labels(experience, self._rows.step.min() + codes).tolist()
-            name += " (calendar)" * any(name == factor.name for factor in self._factors.factors)
-        elif levels.kind is CELLS:
-            labels = [*_labels(experience.cells), OTHER_LEVEL]
-            name += " (cell)"
-        else:
-            labels = [*_labels(experience.groups[levels.place].labels), OTHER_LEVEL]
-            name += " (group)" * any(name == factor.name for factor in self._factors.factors)
-        effects = (rates.log_effects(levels, codes[own]) for own in rates.blocks(len(codes)))
+    def _term(self, placed: Placed) -> pd.DataFrame:
+        rates, term = self._rates, placed.term
+        codes, labels = term.listing()
+        taken = any(term.factor == factor.name for factor in self._factors.factors)
+        name = f"{term.factor} ({term.kind.name})" if taken else term.factor
+        effects = (rates.log_effects(placed, codes[own]) for own in rates.blocks(len(codes)))
         ends = np.hstack([self._ends(own) for own in effects])
-        if levels is not rates.periods:
-            ends[:, -1] = np.nan
-        return self._part(name, labels, rates.of_set(levels, codes), ends, levels.codes(self._rows))
+        ends[:, (term.known(codes) < 0) & (codes != term.base_code)] = np.nan
+        row = term.listed_in(placed.codes(self._rows))
+        return self._part(name, labels, rates.of_term(placed, codes), ends, row)
 
     def _pools(self) -> pd.DataFrame:
         rows, rates, columns = self._rows, self._rates, self._experience.pooling_columns
@@ -118,9 +107,9 @@ class RatingTable:
         manual = manual_premiums(rates.rater, rates.structures, example, frame)
         rate, rated = manual / rates.scale(example), rates.rate(example)
         ends = np.full((2, len(first)), np.nan)
-        if CELLS.effect.name in self._posterior:
-            ends = self._ends(np.log(self._draws(CELLS.effect.name)))[:, example.cell]
-        labels = _labels(pd.MultiIndex.from_frame(frame[columns]))
+        if "cell_effect" in self._posterior:
+            ends = self._ends(np.log(self._draws("cell_effect")))[:, example.cell]
+        labels = plain_labels(pd.MultiIndex.from_frame(frame[columns]))
         values = rate / rated if rates.multiplicative else rate - rated
         return self._part(":".join(columns) + " (cell)", labels, values, ends, pool)
 
@@ -129,9 +118,8 @@ class RatingTable:
         rows, fitted = self._rows, self._ledger.fitted
         if self._by_price:
             return 0.0
-        kinds = distinct([rows.pattern, *(own.codes(rows) for own in self._rates.sets)], len(rows))[
-            1
-        ]
+        codes = [own.codes(rows) for own in self._rates.terms]
+        _, kinds = distinct([rows.pattern, *codes], len(rows))
         if len(kinds) > _CHECKED_ROWS:
             rough = Rates(fitted, self._factors, fitted.rater.few(fitted.structures))
             kinds = kinds[np.argsort(-self._gaps(rough, kinds))[:_CHECKED_ROWS]]

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayescred.data.labels import level_text
 from bayescred.data.rows import Quote
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.results.display import number
-from bayescred.results.explaining.factors import level_text
 from bayescred.results.explaining.ledger import credits_cells, period_labels
 from bayescred.results.explaining.rates import Rates
 from bayescred.results.explaining.weights import Past
@@ -71,13 +71,11 @@ class Working:
             rate = np.full(len(new), rates.base)
             self._lines.append(("base rate", "", rates.base))
             named = [(factor.name, self._level(factor.columns)) for factor in rates.factors.factors]
-            for levels in rates.sets:
-                if levels is rates.periods:
-                    named.append(("calendar effect", self._period()))
-                else:
-                    unseen = " (new)" * bool(levels.novelty(levels.codes(new)).all())
-                    level = self._level(rates.columns(levels)) + unseen
-                    named.append((f"{rates.name(levels)} effect", level))
+            for placed in rates.terms:
+                term, codes = placed.term, placed.codes(new)
+                unseen = " (new)" * bool(term.novelty(codes).all())
+                level = term.level_in_words(codes) or self._level(term.columns) + unseen
+                named.append((term.step, level))
             for (name, level), part in zip(named, rates.parts(new)):
                 rate = rates.applied(rate, part)
                 self._lines.append((name, level, float(self._mean @ rate)))

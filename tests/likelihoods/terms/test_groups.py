@@ -13,8 +13,8 @@ import bayescred as bc
 from bayescred.bayes.density.posterior import Posterior
 from bayescred.bayes.samplers import hamiltonian
 from bayescred.bayes.whitening.white import whitened
-from bayescred.data.design import groups
-from bayescred.likelihoods.estimating import level_information
+from bayescred.data.terms import groups
+from bayescred.likelihoods.estimating import laplace
 from bayescred.likelihoods.estimating.estimation import Search
 from bayescred.likelihoods.families.counts import cell_marginal
 from bayescred.results.core import fitted_of
@@ -179,7 +179,7 @@ def test_crossed_and_nested_levels_have_the_means_of_importance_sampling():
     half = proposal.rvs(10_000, rng)
     effects = np.vstack([half, 2 * proposal.mean - half])
     sigma = np.concatenate(
-        [[structure[own.sigma_column]] * own.count for own in rater.predictor.levels]
+        [[structure[own.sigma_column]] * own.count for own in rater.predictor.components]
     )
     structures = np.tile(structure, (len(effects), 1))
     structures[:, columns] = effects
@@ -193,7 +193,7 @@ def test_crossed_and_nested_levels_have_the_means_of_importance_sampling():
     "factory", [bc.poisson_shared, bc.nb_shared, lambda book: bc.nb_shared(book, None)]
 )
 def test_laplaces_gradient_matches_differences(factory, movers, dense, monkeypatch):
-    monkeypatch.setattr(level_information, "_MOST_WHOLLY_DENSE", dense)
+    monkeypatch.setattr(laplace, "_MOST_WHOLLY_DENSE", dense)
     search = Search(factory(bc.Portfolio(grouped(80, movers=movers), FORMULA, **COUNTS)).likelihood)
     [structure] = search.to_structure(search.start[None] + 0.1)
     columns = np.flatnonzero(structure)

@@ -138,7 +138,7 @@ class AmountLikelihood[F: AmountFamily](LogLinkLikelihood[F]):
 
     def far_tail(self, structures: np.ndarray) -> list[Finding] | None:
         """Claims with a heavier tail than the noise has are mistaken for lasting differences."""
-        if not (self.family.has_effect or self.experience.groups):
+        if not (self.family.has_effect or self.experience.schema.terms):
             return None
         rows, typical = self.experience.rows, structures.mean(axis=0, keepdims=True)
         at = self.read(typical[0])
@@ -184,7 +184,7 @@ class GammaLikelihood(AmountLikelihood[GammaFamily]):
         self, experience: Experience, effect: str | None, calendar: str | None = None
     ) -> None:
         refuse_impossible_amounts(experience, self.allows_zeros)
-        super().__init__(experience, Predictor(experience, calendar), GammaFamily(effect))
+        super().__init__(experience, Predictor(experience.schema, calendar), GammaFamily(effect))
         self.options = {"effect": effect} | self.calendar_option
 
     def findings(self, structures: np.ndarray) -> list[Finding]:
@@ -212,7 +212,7 @@ class TweedieLikelihood(AmountLikelihood[TweedieFamily]):
         refuse_impossible_amounts(experience, self.allows_zeros)
         power = None if power is None else float(power)
         family = TweedieFamily(effect, power, Units.of(experience.rows))
-        super().__init__(experience, Predictor(experience, calendar), family)
+        super().__init__(experience, Predictor(experience.schema, calendar), family)
         self.options = {"effect": effect, "power": power} | self.calendar_option
 
     def price(self, structures: np.ndarray, quote: Quote, prob: float) -> Prices:

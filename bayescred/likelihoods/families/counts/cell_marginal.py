@@ -70,11 +70,10 @@ class _Integral:
 class CellMarginal:
     def __init__(self, likelihood: LogLinkLikelihood[CountFamily]) -> None:
         self.likelihood, self.family = likelihood, likelihood.family
-        effects = likelihood.predictor.levels[0]
-        self.cells = effects.count
+        self.cells = len(likelihood.predictor.terms[0].term)
         self.part, self.constant = likelihood.whole
         self.book = book = self.part.histories
-        self.cell = self.part.patterns.matrix.ones[0] - effects.columns.start  # by pattern
+        [self.cell] = self.part.patterns.matrix.lookups[0].entries  # by pattern
         self.cell_claims = np.bincount(self.cell, book.pattern_claims, self.cells)
         home = np.zeros(len(book), dtype=int)
         home[book.owner] = self.cell[book.pattern]

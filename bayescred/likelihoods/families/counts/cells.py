@@ -10,6 +10,7 @@ from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
 from bayescred.data.rows import Quote
+from bayescred.data.terms.cells import CellEffects
 from bayescred.errors import DataError
 from bayescred.likelihoods.base import Estimate, Prices, Tables, saved
 from bayescred.likelihoods.families.counts.cell_marginal import CellMarginal
@@ -69,7 +70,8 @@ class CellLikelihood(LogLinkLikelihood[CountFamily], RatesCells):
         self, experience: Experience, individual: bool, calendar: str | None = None
     ) -> None:
         family = CountFamily(law_of(ClosedForm.TOMBERLIN) if individual else None, "poisson")
-        super().__init__(experience, Predictor(experience, calendar, cells=True), family)
+        cells = CellEffects("cell", experience.cell_columns, experience.cells, individual)
+        super().__init__(experience, Predictor(experience.schema, calendar, (cells,)), family)
         self.options = {"individual": individual} | self.calendar_option
         self.individual = individual
         self.title = f"Tomberlin's Model {'III' if individual else 'II'}{self.further_effects}"
@@ -84,7 +86,7 @@ class CellLikelihood(LogLinkLikelihood[CountFamily], RatesCells):
         return CellTotals(self.experience)
 
     def estimate(self) -> Estimate:
-        if len(self.predictor.levels) > 1:
+        if len(self.predictor.terms) > 1:
             return super().estimate()
         return CellMarginal(self).estimate()
 

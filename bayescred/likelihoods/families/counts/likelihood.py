@@ -24,10 +24,10 @@ class CountLikelihood(LogLinkLikelihood[CountFamily]):
     ) -> None:
         self.experience, sizes = experience, None
         is_conjugate = (effect, noise) == (law_of(ClosedForm.POISSON_GAMMA), "poisson")
-        if experience.groups and effect and not is_conjugate:
+        if experience.schema.terms and effect and not is_conjugate:
             sizes = RiskSizes.of(experience.rows, experience.rows.expected(self.pooled.glm))
         family = CountFamily(effect, noise, sizes)
-        super().__init__(experience, Predictor(experience, calendar), family)
+        super().__init__(experience, Predictor(experience.schema, calendar), family)
         self.options = {"effect": effect, "noise": noise} | self.calendar_option
 
     @property

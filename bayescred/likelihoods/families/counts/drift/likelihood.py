@@ -25,7 +25,7 @@ class DriftLikelihood(LogLinkLikelihood[DriftFamily]):
         if experience.calendar is None:
             raise DataError("drift=True needs to know each row's period: name period=.")
         family = DriftFamily(Lags.of(experience.rows))
-        super().__init__(experience, Predictor(experience, calendar), family)
+        super().__init__(experience, Predictor(experience.schema, calendar), family)
         self.options = self.calendar_option
 
     @property

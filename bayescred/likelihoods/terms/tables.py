@@ -7,10 +7,13 @@ import pandas as pd
 
 from bayescred.data import checks
 from bayescred.data.grouping import distinct
+from bayescred.data.terms.groups import Group
+from bayescred.data.terms.periods import Periods
+from bayescred.data.terms.term import Kind
 from bayescred.likelihoods.base import Tables
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.pricing.premiums import mean_rates
-from bayescred.likelihoods.terms.levels import GROUPS, Levels
+from bayescred.likelihoods.terms.placed import Placed
 from bayescred.numerics.sampling import even_normals
 
 
@@ -24,7 +27,7 @@ class _Experience:
     mean: np.ndarray
 
 
-def _experience(rater: LogLinkBase, structures: np.ndarray, levels: Levels) -> _Experience:
+def _experience(rater: LogLinkBase, structures: np.ndarray, levels: Placed) -> _Experience:
     rows = rater.experience.rows
     patterns, pattern = rater.predictor.encode(rows)
     others = rater.few(structures).copy()
@@ -32,7 +35,7 @@ def _experience(rater: LogLinkBase, structures: np.ndarray, levels: Levels) -> _
     mean = mean_rates(others, patterns)[pattern] * rater.family.offset(rows)
     amount = rows.copies * (1 if rater.experience.counts else rows.volume)
     exposure, actual, expected = (
-        np.bincount(levels.codes(rows), values, levels.count)
+        np.bincount(levels.codes(rows), values, len(levels.term))
         for values in (rows.volume * rows.copies, rows.response * amount, mean * amount)
     )
     return _Experience(exposure, actual, expected, mean)
@@ -69,14 +72,14 @@ class GroupTables(Tables[LogLinkBase]):
         >>> list(result.group_table().index)
         ['A', 'B', 'C', 'D', 'E']
         """
-        sets = {own.name: own for own in self.rater.predictor.levels if own.kind is GROUPS}
+        sets = {own.name: own for own in self.rater.experience.groups}
         if group is None and len(sets) == 1:
             [group] = sets
         # In (1 | region / district), the districts go by "region:district".
         inner = [name for name in sets if name.endswith(f":{group}")]
         group = inner[0] if group not in sets and len(inner) == 1 else group
         checks.choice("group", group, sets)
-        levels = sets[str(group)]
+        levels = self.rater.predictor.placed(sets[str(group)])
         seen = _experience(self.rater, self.structures, levels)
         columns = {
             "exposure": seen.exposure,
@@ -85,9 +88,9 @@ class GroupTables(Tables[LogLinkBase]):
             "credibility": self._credibility(levels, seen.mean),
             **_relativities(np.exp(self.structures[:, levels.columns]), prob),
         }
-        return pd.DataFrame(columns, self.rater.experience.groups[levels.place].labels)
+        return pd.DataFrame(columns, sets[str(group)].index)
 
-    def _credibility(self, levels: Levels, mean: np.ndarray) -> np.ndarray:
+    def _credibility(self, levels: Placed, mean: np.ndarray) -> np.ndarray:
         """Z = s V / (1 + s V) at the variance s between levels. A risk with information W in the
         level adds W / (1 + v W) to V, since its own effect, of variance v, explains the rest."""
         rater, rows = self.rater, self.rater.experience.rows
@@ -97,7 +100,7 @@ class GroupTables(Tables[LogLinkBase]):
         own = np.bincount(stay, rater.family.information(mean, rows.volume, typical))
         own = rows.copies[first] * own / (1 + rater.family.log_effect_variance(typical) * own)
         between = np.expm1(rater.few(self.structures)[:, levels.sigma_column] ** 2)
-        odds = np.outer(between, np.bincount(codes[first], own, levels.count))
+        odds = np.outer(between, np.bincount(codes[first], own, len(levels.term)))
         return (odds / (1 + odds)).mean(axis=0)
 
 
@@ -124,24 +127,21 @@ class CalendarTables(Tables[LogLinkBase]):
         7
         """
         checks.at_least("ahead", ahead, 0)
-        experience, periods = self.rater.experience, self.rater.predictor.periods
-        assert periods is not None and experience.calendar is not None
+        periods = self.rater.predictor.periods
+        assert periods is not None
+        placed = self.rater.predictor.placed(periods)
         codes = np.arange(periods.count + ahead)
         checks.room(len(self.structures), len(codes), "The calendar table", "Look less far ahead.")
-        known, sigma = periods.known(codes), self.structures[:, [periods.sigma_column]]
-        variance = sigma**2 * periods.novelty(codes)
-        log_effects = np.where(known >= 0, self.structures[:, known], 0) - variance / 2
-        effects = np.exp(log_effects + np.sqrt(variance) * even_normals(len(sigma))[:, None])
-        seen = _experience(self.rater, self.structures, periods)
+        variance = self.structures[:, [placed.sigma_column]] ** 2 * periods.novelty(codes)
+        log_effects = placed.log_effects(self.structures, codes) - variance / 2
+        effects = np.exp(log_effects + np.sqrt(variance) * even_normals(len(variance))[:, None])
+        seen = _experience(self.rater, self.structures, placed)
         # The base rate and the periods' effects trade off; only their ratios are well known.
         average = effects[:, : periods.count] @ seen.expected / seen.expected.sum()
         expected = seen.expected * self._average_level(seen)
         totals = {"exposure": seen.exposure, "actual": seen.actual, "expected": expected}
         columns = {name: np.pad(values, (0, ahead)) for name, values in totals.items()}
-        labels = [experience.calendar.label(periods.first_step + int(code)) for code in codes]
-        index = pd.Index(labels, name=experience.book.period)
-        if index.str.fullmatch(r"-?\d+").all():
-            index = index.astype(int)
+        index = periods.calendar.index(periods.first_step + codes)
         return pd.DataFrame(columns | _relativities(effects / average[:, None], prob), index)
 
     def _average_level(self, seen: _Experience) -> float:
@@ -150,3 +150,6 @@ class CalendarTables(Tables[LogLinkBase]):
         patterns, pattern = rater.predictor.encode(rows)
         fitted = mean_rates(rater.few(self.structures), patterns)[pattern] * rows.offset
         return float(fitted @ rows.copies / seen.expected.sum())
+
+
+TABLES: dict[Kind, type[Tables]] = {Group.kind: GroupTables, Periods.kind: CalendarTables}

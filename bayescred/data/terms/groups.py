@@ -9,30 +9,79 @@ import pandas as pd
 from bayescred.data import checks
 from bayescred.data.book import Book
 from bayescred.data.design.cells import Cells
-from bayescred.data.design.matrix import Design
 from bayescred.data.grouping import count_distinct, distinct
-from bayescred.data.labels import FEW_NEW_RISKS
+from bayescred.data.labels import FEW_NEW_RISKS, plain_labels
 from bayescred.data.rows import Rows
 from bayescred.data.schema.storable import storable
-from bayescred.errors import DataWarning, IdentifiabilityWarning, LimitError, warn
+from bayescred.data.terms.term import FormulaTerm, Kind, Setting
+from bayescred.errors import DataWarning, LimitError, warn
 
 MAX_LEVELS = 200_000  # over all groups; a thousand draws of more would pass the limit on an array
 
 
 @storable
-@dataclass(frozen=True)
-class Group:
-    name: str
-    columns: tuple[str, ...]
+@dataclass(frozen=True, eq=False)
+class Group(FormulaTerm):
+    """Levels that the book never had are numbered on from its last."""
+
+    kind = Kind(
+        "group",
+        "group_level",
+        "level's rate over the rating factors'",
+        "s.d. of a level's log effect",
+    )
+
     levels: Cells
 
     def __len__(self) -> int:
         return len(self.levels.index)
 
     @property
-    def labels(self) -> pd.Index:
+    def index(self) -> pd.Index:
         index = self.levels.index
         return index if index.nlevels > 1 else index.get_level_values(0)
+
+    @property
+    def labels(self) -> list[object]:
+        return plain_labels(self.levels.index)
+
+    @property
+    def coords(self) -> list[str]:
+        return [f"{self.name}={':'.join(map(str, level))}" for level in self.levels.index]
+
+    @property
+    def written(self) -> str:
+        return f"(1 | {self.name})"
+
+    def encode(self, table: pd.DataFrame) -> np.ndarray:
+        return self.levels.codes(table)
+
+    def idleness(self, codes: np.ndarray, setting: Setting) -> str | None:
+        rows, risks = setting.rows, count_distinct(setting.rows.risk)
+        if len(self) == 1:
+            fault = "has one level, so its effect cannot be told from the base rate"
+        elif len(self) == len(rows) and (rows.copies == 1).all():
+            fault = (
+                "has one level for each row, so its effect cannot be told from the rows' own "
+                "overdispersion"
+            )
+        elif setting.risk_effect and len(self) == risks == _combinations(codes, rows.risk):
+            fault = "has one level for each risk, so its effect cannot be told from the risk's own"
+        elif set(self.columns) in map(set, setting.factors):
+            fault = "is also a rating factor, which leaves its effect nothing to explain"
+        else:
+            return None
+        columns = checks.listed(self.columns)
+        return f"The group {self.written} {fault}. Check {columns}, or remove the term."
+
+    def unused_history(self, codes: np.ndarray, amended: bool, risk_effect: bool) -> str | None:
+        if not amended or (risk_effect and (codes < len(self)).all()):
+            return None
+        return (
+            "history= moves only a risk's own effect. A group's levels keep their fitted "
+            "effects, and a new level stays at the mean. For these rows to count towards "
+            "them, add the rows to the Portfolio and refit."
+        )
 
 
 def groups_of(book: Book, frame: pd.DataFrame) -> tuple[Group, ...]:
@@ -45,40 +94,6 @@ def groups_of(book: Book, frame: pd.DataFrame) -> tuple[Group, ...]:
             "which has no limit."
         )
     return tuple(groups)
-
-
-def level_codes(groups: Sequence[Group], frame: pd.DataFrame) -> np.ndarray:
-    """Rows by groups. Levels that the book never had are numbered on from its last."""
-    codes = np.empty((len(frame), len(groups)), dtype=np.int64)
-    for place, group in enumerate(groups):
-        codes[:, place] = group.levels.codes(frame)
-    return codes
-
-
-def warn_of_idle_groups(
-    design: Design, groups: Sequence[Group], rows: Rows, risk_effect: bool
-) -> None:
-    """Groups whose variance the book cannot tell from something else."""
-    risks = count_distinct(rows.risk)
-    for group, level in zip(groups, rows.level.T):
-        if len(group) == 1:
-            fault = "has one level, so its effect cannot be told from the base rate"
-        elif len(group) == len(rows) and (rows.copies == 1).all():
-            fault = (
-                "has one level for each row, so its effect cannot be told from the rows' own "
-                "overdispersion"
-            )
-        elif risk_effect and len(group) == risks == _combinations(level, rows.risk):
-            fault = "has one level for each risk, so its effect cannot be told from the risk's own"
-        elif set(group.columns) in map(set, design.level_terms().values()):
-            fault = "is also a rating factor, which leaves its effect nothing to explain"
-        else:
-            continue
-        warn(
-            f"The group (1 | {group.name}) {fault}. Check {checks.listed(group.columns)}, or "
-            "remove the term.",
-            IdentifiabilityWarning,
-        )
 
 
 def warn_of_new_levels(
@@ -102,7 +117,7 @@ def warn_of_new_levels(
         warn(
             f"{new.sum():,} of the {known.sum():,} rows of known risks match no level of "
             f"(1 | {group.name}), so they lose its relativity. They have "
-            f"{checks.listed(examples)}; the fit knows {checks.listed(group.labels, 3)}. Unless "
+            f"{checks.listed(examples)}; the fit knows {checks.listed(group.index, 3)}. Unless "
             "the risks have moved, write the levels as the fit knows them.",
             DataWarning,
         )

@@ -1,10 +1,10 @@
-"""The calendar's part in empirical Bayes.
+"""Empirical Bayes for a term with few entries, such as the calendar.
 
 A book has too few periods to plug in an estimate of `calendar_sigma`: it would often be zero, and
 next year's total far too sure. So it is averaged over its posterior, under its default prior.
 
-The periods' log effects u are first fitted beside the other parameters, held by a pilot prior.
-Periods are large, so their log-likelihood is close to the quadratic h'u - u'Su / 2, and given sigma
+The log effects u are first fitted beside the other parameters, held by a pilot prior. Few entries
+are large ones, so their log-likelihood is close to the quadratic h'u - u'Su / 2, and given sigma
 they are normal.
 """
 
@@ -13,17 +13,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayescred.likelihoods.terms.levels import CALENDAR_SCALE, Periods
+from bayescred.likelihoods.terms.placed import Component
 
-_SIGMAS = np.geomspace(1e-4, 2, 600)
-
-
-def _walk(periods: Periods) -> np.ndarray:
-    return np.eye(periods.count) if periods.walk is None else periods.walk
+_SIGMAS = np.geomspace(1e-3, 20, 600)  # in units of the prior's scale
 
 
-def pilot_precision(periods: Periods) -> np.ndarray:
-    inverse = np.linalg.inv(CALENDAR_SCALE * _walk(periods))
+def _walk(component: Component) -> np.ndarray:
+    return np.eye(component.count) if component.term.walk is None else component.term.walk
+
+
+def pilot_precision(component: Component) -> np.ndarray:
+    inverse = np.linalg.inv(component.term.kind.sigma_scale * _walk(component))
     return inverse.T @ inverse
 
 
@@ -37,13 +37,14 @@ class _Given:
 
 
 class Quadratic:
-    def __init__(self, periods: Periods, mode: np.ndarray, precision: np.ndarray) -> None:
+    def __init__(self, component: Component, mode: np.ndarray, precision: np.ndarray) -> None:
         """`mode` and `precision` are those of u under the pilot prior."""
-        self._variances, walk = periods.variances, _walk(periods)
-        self._linear, self._square = precision @ mode, precision - pilot_precision(periods)
+        walk, self._sigmas = _walk(component), component.term.kind.sigma_scale * _SIGMAS
+        self._variances = component.drift * walk.sum(axis=1)
+        self._linear, self._square = precision @ mode, precision - pilot_precision(component)
         self.pilot_value = mode @ precision @ mode / 2
-        volumes, axes = np.linalg.eigh(walk.T @ self._square @ walk)
-        self._volumes, self._axes = np.maximum(volumes, 0), walk @ axes
+        information, axes = np.linalg.eigh(walk.T @ self._square @ walk)
+        self._information, self._axes = np.maximum(information, 0), walk @ axes
 
     def _prior_means(self, sigma: np.ndarray) -> np.ndarray:
         return -np.outer(sigma**2, self._variances) / 2
@@ -51,7 +52,7 @@ class Quadratic:
     def given(self, sigma: np.ndarray) -> _Given:
         mean, s = self._prior_means(sigma), sigma[:, None]
         pull = s * ((self._linear - mean @ self._square) @ self._axes)
-        precision = 1 + s**2 * self._volumes
+        precision = 1 + s**2 * self._information
         at_mean = mean @ self._linear - ((mean @ self._square) * mean).sum(axis=1) / 2
         loglik = at_mean + (pull**2 / precision - np.log(precision)).sum(axis=1) / 2
         return _Given(loglik, pull / precision, precision**-0.5)
@@ -59,11 +60,11 @@ class Quadratic:
     def draws(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Of sigma, evenly spread over its posterior, and of u, in mirrored pairs."""
         rng = np.random.default_rng(1)
-        log_prior = np.log(_SIGMAS) - (_SIGMAS / CALENDAR_SCALE) ** 2 / 2  # on a geometric grid
-        mass = special.softmax(self.given(_SIGMAS).loglik + log_prior)
+        log_prior = np.log(_SIGMAS) - _SIGMAS**2 / 2  # on a geometric grid
+        mass = special.softmax(self.given(self._sigmas).loglik + log_prior)
         probs = (rng.permutation(count // 2) + 0.5) / (count // 2)
-        sigma = np.tile(np.interp(probs, np.cumsum(mass) - mass / 2, _SIGMAS), 2)
-        normals = rng.standard_normal((count // 2, len(self._volumes)))
+        sigma = np.tile(np.interp(probs, np.cumsum(mass) - mass / 2, self._sigmas), 2)
+        normals = rng.standard_normal((count // 2, len(self._information)))
         found = self.given(sigma)
         z = found.centre + found.scale * np.vstack([normals, -normals])
         return sigma, sigma[:, None] * z @ self._axes.T + self._prior_means(sigma)

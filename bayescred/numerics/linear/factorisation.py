@@ -1,9 +1,10 @@
-"""A positive definite matrix whose largest block is diagonal, as an arrow's shaft is.
+"""The factorisation of a positive definite matrix: diagonal, dense, or an arrow of both.
 
     P = [ D   C ]      G = D^-1 C,   S = A - C' G
         [ C'  A ]
 
-Eliminating D leaves S, which is dense and small. Nothing of the size of D squared is ever held.
+D is the arrow's shaft. Eliminating it leaves S, which is dense and small. Nothing of the size of
+D squared is ever held.
 """
 
 from functools import cached_property
@@ -11,8 +12,16 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
+type Matrix = np.ndarray | sparse.csr_array
 
-class ArrowMatrix:
+
+def eliminated(square: np.ndarray, cross: Matrix, diagonal: np.ndarray) -> np.ndarray:
+    """S, from A, C and D."""
+    taken = cross.T @ (cross / diagonal[:, None])
+    return square - (taken.toarray() if sparse.issparse(taken) else taken)
+
+
+class Factorisation:
     def __init__(
         self, matrix: sparse.csr_array, shaft: np.ndarray, rank: np.ndarray | None = None
     ) -> None:
@@ -30,7 +39,9 @@ class ArrowMatrix:
             columns = matrix[:, self._head]
             cross = columns[self._shaft]
             self._gain = sparse.csr_array(cross / self._diagonal[:, None])
-            self._root = np.linalg.cholesky((columns[self._head] - cross.T @ self._gain).toarray())
+            self._root = np.linalg.cholesky(
+                eliminated(columns[self._head].toarray(), cross, self._diagonal)
+            )
 
     @property
     def log_det(self) -> float:

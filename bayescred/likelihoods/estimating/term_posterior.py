@@ -1,4 +1,4 @@
-"""The levels' posterior given the parameters, as a normal law that is matched to it.
+"""The terms' posterior given the parameters, as a normal law that is matched to it.
 
 Laplace's approximation uses the expected information, whose slope is not the log-likelihood's third
 derivative. Beside a risk effect, that puts thin levels and the base rate a percent or two too low.
@@ -24,12 +24,12 @@ _SMALLEST_SIGMA = 1e-4  # below this, a sigma's slope would be rounding error ov
 _VARIANCE_DRAWS = 200  # they measure only the small change that `stretch` makes
 
 
-class LevelPosterior:
+class TermPosterior:
     """z is `mean` plus `precision.coloured(stretch * standard normals)`."""
 
     def __init__(self, laplace: Laplace, structure: np.ndarray, integral: Integral) -> None:
         self._laplace, self._integral, self.precision = laplace, integral, integral.precision
-        self.sigma = structure[laplace.sigma_columns]
+        self.sigma, self._drift = structure[laplace.sigma_columns], laplace.drift
         self.mean, self.stretch = integral.mean, np.ones(len(self.sigma))
         self._slopes: np.ndarray | None = None  # their mean, in the structure
         signs = self._signs()
@@ -75,9 +75,9 @@ class LevelPosterior:
         return precision.coloured(normals * self.stretch) * np.sqrt(exact / sampled)
 
     def draws(self, count: int) -> np.ndarray:
-        """Of the log effects."""
+        """Of the coefficients."""
         half = self._departures(count // 2)
-        return self.sigma * (self.mean + np.vstack([half, -half])) - self.sigma**2 / 2
+        return self.sigma * (self.mean + np.vstack([half, -half])) - self._drift * self.sigma**2 / 2
 
     def gradient(self) -> np.ndarray:
         """Of the log-likelihood in the structure, with the levels integrated out."""
@@ -96,7 +96,7 @@ class LevelPosterior:
     def _by_sigma(self) -> np.ndarray:
         """Each level's part in its sigma's slope: the mean slope of its normal density."""
         excess = self.mean**2 + self._variances - 1
-        slopes = excess / np.maximum(self.sigma, _SMALLEST_SIGMA) - self.mean
+        slopes = excess / np.maximum(self.sigma, _SMALLEST_SIGMA) - self._drift * self.mean
         return np.where(self.sigma < _SMALLEST_SIGMA, 0, slopes)
 
     def scoring_step(self, sigma_column: int) -> float:

@@ -1,0 +1,86 @@
+"""Rows that each take a number from a table, or blend a few of its entries."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from bayescred.numerics.compiling import kernel
+
+
+@kernel
+def _gather(table: np.ndarray, entries: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
+    for i in range(out.shape[0]):
+        own, total = table[i], out[i]
+        for k in range(len(entries)):
+            entry = entries[k]
+            if len(shares):
+                for j in range(len(total)):
+                    total[j] += own[np.uint64(entry[j])] * shares[k, j] if entry[j] >= 0 else 0.0
+            else:
+                for j in range(len(total)):
+                    total[j] += own[np.uint64(entry[j])] if entry[j] >= 0 else 0.0
+
+
+@kernel
+def _scatter(values: np.ndarray, entries: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
+    for i in range(out.shape[0]):
+        own, total = values[i], out[i]
+        for j in range(len(own)):
+            for k in range(len(entries)):
+                if entries[k, j] >= 0:
+                    total[np.uint64(entries[k, j])] += (
+                        own[j] * shares[k, j] if len(shares) else own[j]
+                    )
+
+
+_WHOLE = np.empty((0, 0))
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """Row j is the sum of table[entries[:, j]] * shares[:, j]. The table is some `columns` of a
+    vector, or their product with a `basis`. Arrays of vectors have one vector in each row."""
+
+    columns: slice
+    entries: np.ndarray  # 32-bit, and -1 for none
+    shares: np.ndarray | None = None  # None if they are all 1
+    basis: np.ndarray | None = None  # entries by columns
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each row is one of the columns."""
+        return self.basis is None and self.shares is None and len(self.entries) == 1
+
+    @property
+    def table_size(self) -> int:
+        return self.columns.stop - self.columns.start if self.basis is None else len(self.basis)
+
+    @property
+    def _shares(self) -> np.ndarray:
+        return _WHOLE if self.shares is None else self.shares
+
+    def take(self, rows: np.ndarray) -> "Lookup":
+        shares = None if self.shares is None else self.shares.take(rows, axis=1)
+        return replace(self, entries=self.entries.take(rows, axis=1), shares=shares)
+
+    def add_product(self, vectors: np.ndarray, out: np.ndarray) -> None:
+        """Add each vector's rows to `out`."""
+        table = vectors[:, self.columns]
+        if self.basis is not None:
+            table = table @ self.basis.T
+        _gather(np.ascontiguousarray(table, dtype=float), self.entries, self._shares, out)
+
+    def add_pull_back(self, values: np.ndarray, out: np.ndarray) -> None:
+        """The transpose of `add_product`."""
+        by_entry = np.zeros((len(values), self.table_size))
+        _scatter(values, self.entries, self._shares, by_entry)
+        out[:, self.columns] += by_entry if self.basis is None else by_entry @ self.basis
+
+    def by_entry(self) -> sparse.csr_array:
+        """Rows by the table's entries."""
+        width, rows = self.entries.shape
+        shares = (self.entries >= 0) * (1.0 if self.shares is None else self.shares)
+        starts = np.arange(rows + 1, dtype=np.int32) * width
+        parts = (shares.T.ravel(), np.maximum(self.entries, 0).T.ravel(), starts)
+        return sparse.csr_array(parts, (rows, self.table_size))
