@@ -12,7 +12,7 @@ from pytensor.tensor.random.basic import NormalRV
 
 from bayescred.bayes.density.posterior import Posterior
 from bayescred.bayes.samplers.modes import Line, stretches_of
-from bayescred.bayes.whitening.white import White
+from bayescred.bayes.whitening.whitened import WhitenedPosterior
 from bayescred.models.model import CredibilityModel
 from bayescred.numerics.running.threads import slices
 
@@ -44,7 +44,7 @@ class Survey:
     """Around `centre`, which is in the coordinates of `white` if there are any."""
 
     posterior: Posterior
-    white: White | None
+    white: WhitenedPosterior | None
     centre: np.ndarray
     lines: list[Line]
 
@@ -52,7 +52,7 @@ class Survey:
     def around(
         cls,
         posterior: Posterior,
-        white: White | None,
+        white: WhitenedPosterior | None,
         centre: np.ndarray,
         times_covariance: Callable[[np.ndarray], np.ndarray],
         names: list[str],

@@ -13,7 +13,7 @@ from bayescred.bayes.density.survey import CHEAP_WORK, Survey, suspects
 from bayescred.bayes.samplers.interface import LogDensity, SamplerError, Settings
 from bayescred.bayes.samplers.modes import Modes, are_apart, climb, find_mode, log_mass
 from bayescred.bayes.samplers.proposal import Batched
-from bayescred.bayes.whitening.white import White, whitened
+from bayescred.bayes.whitening.whitened import WhitenedPosterior, whitened
 from bayescred.likelihoods.base import Evaluation, Likelihood
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.models.model import CredibilityModel
@@ -67,7 +67,7 @@ class Target:
     def _sample(self) -> Likelihood:
         return self.log_link.thinned(_SAMPLE_ROWS) if self.log_link else self.likelihood
 
-    def whiten(self, many_gradients: bool) -> White:
+    def whiten(self, many_gradients: bool) -> WhitenedPosterior:
         """Coordinates in which an integrated log-link model's posterior is nearly normal."""
         likelihood = self.log_link
         assert likelihood is not None
@@ -87,7 +87,7 @@ class Target:
                 raise SamplerError("the posterior's curvature is not finite") from None
 
     @cached_property
-    def white(self) -> White | None:
+    def white(self) -> WhitenedPosterior | None:
         """For Metropolis, which needs them only for levels."""
         if self.model.latent or not self.levels:
             return None
@@ -150,7 +150,9 @@ class Target:
         if held.any() and not self.white:
             yield climb(posterior, posterior.start, np.where(held, _HELD, scales)).point
 
-    def _survey(self, white: White | None, centre: np.ndarray, times_covariance: Batched) -> Survey:
+    def _survey(
+        self, white: WhitenedPosterior | None, centre: np.ndarray, times_covariance: Batched
+    ) -> Survey:
         names = suspects(self.model)
         self.survey = Survey.around(self.posterior, white, centre, times_covariance, names)
         return self.survey
@@ -189,7 +191,7 @@ class Target:
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """From chains by draws by coordinates, which are overwritten to spare memory."""
         points = points.reshape(self.settings.total, -1)
-        if isinstance(density, White):
+        if isinstance(density, WhitenedPosterior):
             for batch in slices(len(points), _BATCH_CELLS // points.shape[1]):
                 points[batch] = density.points(points[batch])
         return self.posterior.variables(points)

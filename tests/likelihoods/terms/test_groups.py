@@ -12,7 +12,7 @@ from support.books import COUNTS, assert_same_posterior, eb, fit, ignoring, pane
 import bayescred as bc
 from bayescred.bayes.density.posterior import Posterior
 from bayescred.bayes.samplers import hamiltonian
-from bayescred.bayes.whitening.white import whitened
+from bayescred.bayes.whitening.whitened import whitened
 from bayescred.data.terms import groups
 from bayescred.likelihoods.estimating import laplace
 from bayescred.likelihoods.estimating.estimation import Search

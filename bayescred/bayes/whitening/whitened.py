@@ -20,7 +20,7 @@ _STEP = 1e-3
 
 
 @dataclass(frozen=True)
-class White:
+class WhitenedPosterior:
     """A white point w stands at  centre + scale w + w[sigmas] @ tilt  in `coordinates`."""
 
     posterior: Posterior
@@ -65,14 +65,14 @@ class White:
         pull_back = self._place(white[None])[2]
         return self._in_white(pull_back(weights[None]) - pull_back(0 * weights[None]))[0]
 
-    def adjusted(self, shift: np.ndarray, stretch: np.ndarray) -> "White":
+    def adjusted(self, shift: np.ndarray, stretch: np.ndarray) -> "WhitenedPosterior":
         """So that the new w stands where  shift + stretch w  did."""
         own = self.coordinates.sigmas.coordinates
         centre = self.centre + self.scale * shift + shift[own] @ self.tilt
         tilt = stretch[own, None] * self.tilt
         return replace(self, centre=centre, scale=self.scale * stretch, tilt=tilt)
 
-    def with_sigmas_measured(self) -> "White":
+    def with_sigmas_measured(self) -> "WhitenedPosterior":
         """With the sigmas whitened too, and the rest following their mode as they move."""
         own = self.coordinates.sigmas.coordinates
         if not len(own):
@@ -95,7 +95,7 @@ class White:
         return replace(self, scale=scale, tilt=whole)
 
 
-def _climb(white: White, free: np.ndarray) -> tuple[np.ndarray, float]:
+def _climb(white: WhitenedPosterior, free: np.ndarray) -> tuple[np.ndarray, float]:
     """Some steps towards the mode, and the log density that they gain."""
     values: list[float] = []
 
@@ -114,7 +114,7 @@ def _climb(white: White, free: np.ndarray) -> tuple[np.ndarray, float]:
 
 def whitened(
     posterior: Posterior, likelihood: LogLinkLikelihood, start: np.ndarray | None = None
-) -> White:
+) -> WhitenedPosterior:
     """At the mode in these coordinates, whose sigmas are near those of Laplace's approximation."""
     point = posterior.start + _FIRST_SIGMA_MOVE * posterior.warp.rooted if start is None else start
     if not np.isfinite(posterior.logp(point[None])[0]):
@@ -125,7 +125,9 @@ def whitened(
         own = coordinates.sigmas.coordinates
         scale, free = np.ones((2, len(point)))
         scale[own] = _FIRST_SIGMA_SCALE
-        white = White(posterior, coordinates, 0 * point, scale, np.zeros((len(own), len(point))))
+        white = WhitenedPosterior(
+            posterior, coordinates, 0 * point, scale, np.zeros((len(own), len(point)))
+        )
         if round_:
             white = white.with_sigmas_measured()
         else:  # the levels have no estimates yet for the sigmas to learn from
