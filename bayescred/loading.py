@@ -2,19 +2,15 @@
 
 import os
 import warnings
-from collections.abc import Callable
 from importlib import import_module
 
-import numpy as np
+import xarray as xr
 
-from bayescred.data.book import ROLES, Book
-from bayescred.data.portfolio import experience_of, portfolio_of
-from bayescred.data.schema.rules import Rules
 from bayescred.errors import BayescredWarning, FileFormatError, LimitError
 from bayescred.likelihoods.base import Rater
-from bayescred.results.facts import Facts
-from bayescred.results.files import columns, integrity, storage
+from bayescred.results.files import earlier, integrity, packing, record, storage
 from bayescred.results.files.integrity import require
+from bayescred.results.fitted import Fitted
 from bayescred.results.hypothesis import TestResult
 from bayescred.results.result import Result
 
@@ -37,45 +33,33 @@ _RESULTS = {
 _OWN_RESULTS = {"SelectionRater": "Selection", "ModeRater": "TomberlinEM"}
 
 
-def _rater_class(name: str) -> Callable[..., Rater]:
+def _rater_class(name: str) -> type[Rater]:
     for module in _RATER_MODULES:
         if name not in Rater.saved_as:
             import_module(f"bayescred.{module}")
     return Rater.saved_as[name]
 
 
-def _test(stored: storage.Stored) -> TestResult:
-    result = TestResult(**stored.header["facts"], replicates=stored.arrays["replicates"])
-    numbers = np.array([result.statistic, result.pvalue])
-    require(numbers.dtype.kind in "if" and 0 <= result.pvalue <= 1, "its test has no p-value")
-    words = (result.name, result.null, result.pvalue_method, result.conclusion, result.caution)
-    require(all(isinstance(text, str) for text in words), "its test has no description")
+def _opened(stored: storage.Stored) -> record.Opened | TestResult:
+    if stored.version < storage.FORMAT_VERSION:
+        return earlier.opened(stored, _rater_class)
+    kind, fields = stored.header["record"]["dataclass"]
+    if kind == "TestResult":
+        return packing.unpack(stored.header["record"], stored.arrays)
+    rater = _rater_class(fields["rater"])  # first, as its module may register more dataclasses
+    saved = packing.unpack(stored.header["record"], stored.arrays)
+    return record.opened(saved, rater, stored.idata)
+
+
+def _test(result: TestResult) -> TestResult:
+    require(0 <= result.pvalue <= 1, "its test has no p-value")
     require(result.replicates.ndim == 1, "its replicates have the wrong shape")
     return result
 
 
-def _rater(stored: storage.Stored) -> Rater:
-    header = stored.header
-    frame = columns.from_arrays(stored.arrays, header["table"])
-    roles = {role: header["roles"][role] for role in ROLES}
-    # Format 1 had no options, and is read by the rules that it was fitted under.
-    reading, legacy = ({}, True) if stored.version == 1 else (header["reading"], header["legacy"])
-    book = Book.of(frame, header["formula"], roles, None, reading, Rules(*[legacy] * 4))
-    require(isinstance(header["counts"], bool), "it does not say what its response is")
-    require(not (book.weight if header["counts"] else book.exposure), "its roles disagree")
-    experience = experience_of(portfolio_of(book), header["counts"], header["cell"])
-    same_terms = experience.design.terms == header["terms"]
-    require(same_terms, "its formula no longer gives the terms that were fitted")
-    integrity.check_options(header["options"], experience.rows.risks, len(header["terms"]))
-    rater = _rater_class(header["rater"])(experience, **header["options"])
-    require(rater.options == header["options"], "its model's options are incomplete")
-    return rater
-
-
-def _result(stored: storage.Stored) -> Result:
-    header, idata, structures = stored.header, stored.idata, stored.arrays["structures"]
-    name, rater, facts = header["result"], _rater(stored), Facts.of(header["facts"])
-    own = _OWN_RESULTS.get(header["rater"])
+def _result(name: str, fitted: Fitted, idata: xr.DataTree) -> Result:
+    rater, structures, facts = fitted.rater, fitted.structures, fitted.facts
+    own = _OWN_RESULTS.get(type(rater).__name__)
     suits = name == own if own else name not in _OWN_RESULTS.values()
     require(suits, "its result and its model disagree")
     integrity.check_structures(rater, structures)
@@ -85,7 +69,8 @@ def _result(stored: storage.Stored) -> Result:
     else:
         require(not facts.sampler, "it calls a posterior an estimate")
     if name == "Selection":
-        require(len(facts.at or ()) == len(header["terms"]), "it lacks its design point")
+        has_point = len(facts.at or ()) == len(rater.experience.design.terms)
+        require(has_point, "it lacks its design point")
     kind = getattr(import_module(f"bayescred.{_RESULTS[name]}"), name)
     return kind(rater, structures, facts, idata)
 
@@ -113,7 +98,8 @@ def load(path: str | os.PathLike[str]) -> Result | TestResult:
         stored = storage.read(path)
         with warnings.catch_warnings():  # these were given when the book was fitted
             warnings.simplefilter("ignore", BayescredWarning)
-            return _test(stored) if stored.header["result"] == "TestResult" else _result(stored)
+            opened = _opened(stored)
+            return _test(opened) if isinstance(opened, TestResult) else _result(*opened)
     except (FileFormatError, OSError, MemoryError):
         raise
     except LimitError as error:

@@ -21,6 +21,7 @@ from bayescred.bayes.trace import run_of
 from bayescred.bayes.workflow.prior import prior_groups
 from bayescred.data import checks
 from bayescred.errors import BayescredWarning, ConvergenceWarning, warn
+from bayescred.likelihoods.findings import Note
 from bayescred.models.model import with_book
 from bayescred.numerics.running.cluster import Client
 from bayescred.results.audit.premiums import warn_if_unusable
@@ -155,7 +156,7 @@ def _from_trace(graph: ModelGraph, trace: xr.DataTree, facts: Facts) -> BayesFit
 
 def _doubt(found: BayesFit, note: str) -> None:
     facts = fitted_of(found).facts
-    facts.notes = [note, *facts.notes]
+    facts.notes = [Note("convergence", note), *facts.notes]
     warn(note, ConvergenceWarning)
 
 
@@ -192,5 +193,5 @@ def _warn_unless_converged(found: BayesFit, chains: int, remedy: str) -> None:
         )
     if faults:
         message = f"The premiums may be unreliable: {'; '.join(faults)}. Raise draws, or {remedy}."
-        fitted_of(found).facts.notes = [message]
+        fitted_of(found).facts.notes = [Note("convergence", message)]
         warn(message, ConvergenceWarning)

@@ -1,6 +1,5 @@
 """The result of full Bayes."""
 
-import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -20,7 +19,6 @@ from bayescred.likelihoods.base import Likelihood
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.numerics.running.threads import slices
 from bayescred.results.facts import Facts
-from bayescred.results.files import storage
 from bayescred.results.result import Result
 
 if TYPE_CHECKING:
@@ -281,23 +279,15 @@ class BayesFit(Result):
         quote = self._fitted.quote(new, history)
         return prior_sensitivity(self._fitted, draws, log_prior, quote, power)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file, which `bayescred.load` and ArviZ open. It holds the policy
-        data, and what `to_arviz` needs of the prior.
-
-        Parameters
-        ----------
-        path
-            The file's name, such as `"fit.nc"`.
-        """
-        storage.check_name(path)
+    def _saved_groups(self) -> xr.DataTree:
+        """With what `to_arviz` needs of the prior."""
         out = self.idata.copy()
         out["constant_data"] = group_of(out, "constant_data").drop_vars(ROW_LABELS, errors="ignore")
         for name in out.children.keys() & KEPT_GROUPS:  # PyMC's, which leave out added potentials
             del out[name]
         for name, group in self._prior_groups().items():
             out[name] = group
-        storage.save_fit(path, type(self).__name__, self._fitted, out)
+        return out
 
 
 def prior_of(fit: BayesFit, group: str) -> tuple[Likelihood, xr.Dataset]:

@@ -3,6 +3,7 @@
 from bayescred.classical.result import ClassicalResult
 from bayescred.errors import BayescredWarning, warn
 from bayescred.likelihoods.base import factory_model_of
+from bayescred.likelihoods.findings import Note
 from bayescred.results.core import fitted_of
 
 
@@ -15,5 +16,5 @@ def naming_unused_beliefs[R: ClassicalResult](model: object, method: str, result
             "To use what you know beyond the book, fit the model with bayescred.fit."
         )
         warn(note, BayescredWarning)
-        fitted_of(result).facts.notes.append(note)
+        fitted_of(result).facts.notes.append(Note("caution", note))
     return result

@@ -4,7 +4,7 @@ import numpy as np
 
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote
-from bayescred.likelihoods.base import Rater, saved
+from bayescred.likelihoods.base import Rater, kept, saved
 from bayescred.likelihoods.estimating.scatter import Scatter
 from bayescred.likelihoods.families.amounts.likelihood import (
     AmountLikelihood,
@@ -16,6 +16,7 @@ from bayescred.likelihoods.families.amounts.moments import (
     lognormal_power,
     scaled_by,
 )
+from bayescred.likelihoods.families.amounts.tweedie import Units
 from bayescred.likelihoods.moments import Moments
 from bayescred.likelihoods.parameters import Layout
 
@@ -23,9 +24,14 @@ from bayescred.likelihoods.parameters import Layout
 @saved
 class LinearTweedieRater(AmountMomentRater):
     def __init__(self, experience: Experience, effect: str | None, power: float | None) -> None:
-        self._model = TweedieLikelihood(experience, effect, power)
-        self.experience, self.options = experience, self._model.options
+        self.experience, options = experience, {"effect": effect, "power": power}
+        self._model = TweedieLikelihood.restored(experience, options, {"units": self.units})
+        self.options = self._model.options
         self.title, self.credits_risks = self._model.title, self._model.credits_risks
+
+    @kept
+    def units(self) -> Units:
+        return Units.of(self.experience.rows)
 
     def declare(self) -> Layout:
         return self._model.layout

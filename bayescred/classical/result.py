@@ -21,6 +21,7 @@ from bayescred.errors import (
 )
 from bayescred.likelihoods.base import Estimate, Rater
 from bayescred.likelihoods.estimating.glm import Pooled
+from bayescred.likelihoods.findings import Note
 from bayescred.likelihoods.labelled import tree
 from bayescred.numerics.running.cluster import Client, map_tasks
 from bayescred.results.audit.premiums import warn_if_unusable
@@ -225,13 +226,14 @@ def classical_result[R: ClassicalResult](
     boundary: Sequence[str] = (),
 ) -> R:
     """Warn of an estimate that is on a boundary or did not converge, and keep that in its notes."""
-    notes: list[tuple[str, type[Warning]]] = [(note, BoundaryWarning) for note in boundary]
+    harmless = [own.zero_note for own in rater.layout.stored.values() if own.dispensable]
+    for text in boundary:
+        warn(text, BoundaryWarning)
+        facts.notes.append(Note("harmless bound" if text in harmless else "bound", text))
     if not facts.converged:
         text = f"{facts.method} did not converge, so its premiums may be wrong. Simplify the model."
-        notes.append((text, ConvergenceWarning))
-    for note, category in notes:
-        warn(note, category)
-        facts.notes.append(note)
+        warn(text, ConvergenceWarning)
+        facts.notes.append(Note("convergence", text))
     facts.converged = bool(facts.converged)
     result = kind(rater, np.atleast_2d(structures), facts, sampling=sampling)
     warn_if_unusable(fitted_of(result))
@@ -242,7 +244,7 @@ def result_of_estimate(
     method: str, rater: Rater, found: Estimate, origin: str = "asymptotic"
 ) -> ClassicalResult:
     facts = Facts(method, converged=found.converged, loglik=float(found.loglik))
-    facts.notes = list(found.cautions)
+    facts.notes = [Note("caution", text) for text in found.cautions]
     sampling = asymptotic(found.sampling, found.dimension, origin)
     return classical_result(
         ClassicalResult, facts, rater, found.structures, sampling, found.boundary

@@ -19,7 +19,7 @@ from bayescred.data.labels import match_labels
 from bayescred.data.portfolio import book_of, experience_of
 from bayescred.errors import warn
 from bayescred.results.core import fitted_of
-from bayescred.results.files import destination, storage
+from bayescred.results.files import destination, record, storage
 from bayescred.results.result import Result
 
 _MODEL_OPTIONS = [
@@ -77,7 +77,7 @@ def _fit(args: Namespace) -> Result:
     book, method = inputs.book(args), args.method or "bayes"
     name = args.model or ("hachemeister" if book.weight else "nb-shared")
     if args.save:
-        storage.refuse_unsafe_formula(book_of(book))
+        record.refuse_unsafe_formula(book_of(book))
     _say(args, f"Read {book!r}")
     options, sampling = _given(args, _MODEL_OPTIONS), _given(args, _SAMPLER_OPTIONS)
     _refuse(sampling if method != "bayes" else (), "only for --method bayes.")

@@ -115,7 +115,7 @@ class Portfolio:
         scope = ChainMap(dict(caller.f_locals), caller.f_globals)
         self._hold(Book.of(data, formula, roles, scope, options))
 
-    def _hold(self, book: Book) -> None:
+    def _hold(self, book: Book, read: Experience | None = None) -> None:
         if not book.period and (unused := [o for o in book.options if o.startswith("period_")]):
             raise DataError(f"{unused[0]}= says how to read the periods, so name period= too.")
         if book.period and not book.formula.from_file and dates_itself(book.frame[book.period]):
@@ -124,8 +124,10 @@ class Portfolio:
         vars(self).update(
             book.roles, formula=book.formula.text, response=book.response, _book=book, _views={}
         )
-        # With neither exposure nor weight, the method decides what the response is.
-        self._view(bool(self.exposure or self.manual_rate) and not self.weight)
+        if read is None:
+            self._usual_view()
+        else:
+            self._views[read.counts, read.cell_columns] = read
 
     @classmethod
     def from_wide(
@@ -214,6 +216,10 @@ class Portfolio:
     def _first_view(self) -> Experience:
         return next(iter(self._views.values()))
 
+    def _usual_view(self) -> Experience:
+        """With neither exposure nor weight, the method decides what the response is."""
+        return self._view(bool(self.exposure or self.manual_rate) and not self.weight)
+
     def _view(self, counts: bool, cell: tuple[str, ...] = ()) -> Experience:
         if (counts, cell) not in self._views:
             self._views[counts, cell] = Experience(self._book, counts, cell)
@@ -234,13 +240,18 @@ def _options(**given: str | int | None) -> dict[str, str | int | bool | None]:
 
 
 def portfolio_of(book: Book, kind: type[Portfolio] = Portfolio) -> Portfolio:
-    """The user's handle on a book. This function and the next two are the package's only way in
+    """The user's handle on a book. This function and the next three are the package's only way in
     and out of a Portfolio."""
     if isinstance(book.portfolio, Portfolio):
         return book.portfolio
     portfolio = kind.__new__(kind)
     portfolio._hold(book)  # noqa: SLF001
     return portfolio
+
+
+def hold(experience: Experience) -> None:
+    """Give a book that has been read already its handle, which then learns nothing again."""
+    Portfolio.__new__(Portfolio)._hold(experience.book, experience)  # noqa: SLF001
 
 
 def book_of(portfolio: Portfolio) -> Book:
@@ -252,7 +263,7 @@ def experience_of(
 ) -> Experience:
     """The rows read as counts or as averages; by default, as the portfolio first read them."""
     if counts is None:
-        return portfolio._first_view  # noqa: SLF001
+        return portfolio._usual_view()  # noqa: SLF001
     return portfolio._view(counts, tuple(cell))  # noqa: SLF001
 
 

@@ -8,8 +8,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property, partial
-from typing import ClassVar, NamedTuple, Protocol
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Protocol, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,11 @@ class Prices:
         return cls(*(np.concatenate([getattr(block, name) for block in blocks]) for name in names))
 
 
+class kept[T](cached_property[T]):
+    """A rater's property that comes from the book's rows, and that its prices need. Files store
+    it, so it must be storable, and must tell nothing of a single risk."""
+
+
 class Rater(ABC):
     """A way of turning parameters and a risk's past into a premium."""
 
@@ -52,7 +57,7 @@ class Rater(ABC):
 
     experience: Experience
     title: str
-    options: Mapping[str, object]  # with the book, all that the constructor needs; saved as JSON
+    options: Mapping[str, object]  # with the book, all that the constructor needs
     credits_risks = True  # whether a risk's own past moves its premium
     weighted = True  # False if every row of averages counts alike
 
@@ -67,17 +72,34 @@ class Rater(ABC):
     def read(self, structures: np.ndarray) -> Draws:
         return self.layout.read(structures)
 
-    @cached_property
+    @kept
     def policy(self) -> PricingPolicy:
-        """How premiums are averaged over draws. Opening a file assigns the one that was saved."""
+        """How premiums are averaged over draws."""
         return PricingPolicy.within(_EVERY_DRAW_WORK, len(self.experience.rows), FEW_DRAWS)
 
-    def __reduce__(
-        self,
-    ) -> tuple[Callable[[Experience], "Rater"], tuple[Experience], dict[str, PricingPolicy]]:
-        """Pickled as it is saved, which leaves its caches behind."""
-        decided = {"policy": self.policy} if "policy" in vars(self) else {}
-        return partial(type(self), **self.options), (self.experience,), decided
+    @classmethod
+    def _kept_names(cls) -> list[str]:
+        return [name for name in dir(cls) if isinstance(getattr(cls, name, None), kept)]
+
+    def kept_values(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self._kept_names()}
+
+    @classmethod
+    def restored(
+        cls, experience: Experience, options: Mapping[str, object], values: Mapping[str, object]
+    ) -> Self:
+        """The rater, with some of its `kept` values given and not computed."""
+        if unknown := values.keys() - set(cls._kept_names()):
+            raise TypeError(f"{cls.__name__} keeps no {sorted(unknown)}")
+        rater = cls.__new__(cls)
+        vars(rater).update(values)
+        cast(Callable[..., None], cls.__init__)(rater, experience, **options)
+        return rater
+
+    def __reduce__(self) -> tuple[Callable[..., "Rater"], tuple[object, ...]]:
+        """Pickled as it is saved, which leaves its other caches behind."""
+        values = {name: vars(self)[name] for name in self._kept_names() if name in vars(self)}
+        return type(self).restored, (self.experience, self.options, values)
 
     @property
     def tables(self) -> tuple[type["Tables"], ...]:

@@ -1,6 +1,18 @@
 """What a fit's parameters show that its user should know."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from bayescred.data.schema.storable import storable
+
+
+@storable
+@dataclass(frozen=True)
+class Note:
+    """What a fit warned of. A bound is harmless if a model without the parameter prices alike."""
+
+    kind: Literal["convergence", "bound", "harmless bound", "caution"]
+    text: str
 
 
 class Finding(NamedTuple):

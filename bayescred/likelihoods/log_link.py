@@ -13,7 +13,7 @@ from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote, Rows, recoded, repeated
 from bayescred.errors import DataError, DataWarning, warn
-from bayescred.likelihoods.base import FEW_DRAWS, Estimate, Evaluation, Prices, Tables
+from bayescred.likelihoods.base import FEW_DRAWS, Estimate, Evaluation, Prices, Tables, kept
 from bayescred.likelihoods.estimating import estimation
 from bayescred.likelihoods.families.family import Family
 from bayescred.likelihoods.families.histories import PART_SIZE
@@ -215,10 +215,9 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
         out[:, self.predictor.effect_columns] = 0
         return out
 
-    @cached_property
+    @kept
     def policy(self) -> PricingPolicy:
-        policy = averaging.policy_for(self.work, grouped=bool(self.experience.groups))
-        return replace(policy, plain_subset=self.experience.book.rules.fixed_periods)
+        return averaging.policy_for(self.work, grouped=bool(self.experience.groups))
 
     def for_quantiles(self, prob: float) -> Self:
         return self._variant(_traced_for=prob)

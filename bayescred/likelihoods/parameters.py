@@ -81,6 +81,11 @@ class Parameter:
     unused: bool = False  # it keeps its place in the structure, and is zero
     at_zero: str = ""  # what an estimate of zero means for premiums
     of_term: bool = False  # whether it is the sigma of a term's effects
+    dispensable: bool = False  # whether premiums are sound with it at zero
+
+    @property
+    def zero_note(self) -> str:
+        return self.at_zero or f"{self.name} is estimated at zero."
 
 
 @dataclass(frozen=True)
@@ -154,11 +159,15 @@ class Layout:
             out[..., columns if self.stored[name].dims else columns.start] = value
         return out
 
+    def value(self, name: str, structures: np.ndarray) -> np.ndarray:
+        """One parameter that results show, with draws on its first axis."""
+        parameter, draws = self.shown[name], self.read(structures)
+        return parameter.value(draws) if isinstance(parameter, Derived) else getattr(draws, name)
+
     def named(self, structures: np.ndarray, summarised: bool = False) -> dict[str, np.ndarray]:
         """What results show, each with draws on its first axis; or only what summaries list."""
-        draws = self.read(structures)
         return {
-            name: parameter.value(draws) if isinstance(parameter, Derived) else getattr(draws, name)
+            name: self.value(name, structures)
             for name, parameter in self.shown.items()
             if not summarised or not isinstance(parameter, Derived) or parameter.summarised
         }

@@ -1,18 +1,20 @@
 """The result of a test."""
 
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
+from bayescred.data.schema.storable import storable
 from bayescred.likelihoods.labelled import tree
 from bayescred.results.display import Displayed, Sections
 from bayescred.results.files import storage
 
 
+@storable
 @dataclass(frozen=True, repr=False, eq=False)
 class TestResult(Displayed):
     """A statistic, its one-sided p-value, and what they mean.
@@ -82,6 +84,4 @@ class TestResult(Displayed):
         path
             The file's name, such as `"fit.nc"`.
         """
-        facts = asdict(self)
-        arrays = {"replicates": facts.pop("replicates")}
-        storage.write(path, self.idata, {"result": "TestResult", "facts": facts}, arrays)
+        storage.write(path, self.idata, self)

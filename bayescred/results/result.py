@@ -12,6 +12,7 @@ import xarray as xr
 from bayescred.data import checks, renewals
 from bayescred.data.portfolio import Portfolio, portfolio_of
 from bayescred.data.rows import Table
+from bayescred.data.schema.storable import built
 from bayescred.likelihoods.base import Rater
 from bayescred.likelihoods.families.counts.ladder import LadderTables
 from bayescred.likelihoods.families.counts.tables import BonusMalusTables, CellTables, MeritTables
@@ -31,7 +32,7 @@ from bayescred.results.explaining.rating_table import RatingTable
 from bayescred.results.explaining.steps import Working
 from bayescred.results.explaining.worksheet import Worksheet
 from bayescred.results.facts import Facts
-from bayescred.results.files import storage
+from bayescred.results.files import record, storage
 from bayescred.results.fitted import Fitted
 from bayescred.results.money.book_total import BookTotal, book_total
 from bayescred.results.money.costs import Costing, Money
@@ -75,7 +76,7 @@ class Result(Core, Displayed):
         facts: Facts | Mapping[str, object],
         idata: xr.DataTree | None = None,
     ) -> None:
-        facts = facts if isinstance(facts, Facts) else Facts.of(facts)
+        facts = facts if isinstance(facts, Facts) else built(Facts, facts)
         self._rater, self._structures, self._facts, self._idata = rater, structures, facts, idata
         self._fitted = Fitted(rater, structures, facts, estimated=self._ESTIMATED)
         self._estimates = Estimates(rater, structures)
@@ -191,7 +192,9 @@ class Result(Core, Displayed):
         >>> result.save("fit.nc")  # doctest: +SKIP
         >>> again = bc.load("fit.nc")  # doctest: +SKIP
         """
-        storage.save_fit(path, type(self).__name__, self._fitted, self.idata)
+        storage.check_name(path)
+        saved, groups = record.record_of(type(self).__name__, self._fitted, self._saved_groups())
+        storage.write(path, groups, saved)
 
     # Premiums
 
@@ -737,6 +740,9 @@ class Result(Core, Displayed):
 
     def _spread(self, draws: np.ndarray) -> np.ndarray:
         return draws.std(axis=(1, 2), ddof=1)
+
+    def _saved_groups(self) -> xr.DataTree:
+        return self.idata
 
     def _summary_columns(self) -> dict[str, np.ndarray]:
         return {}

@@ -1,4 +1,4 @@
-"""A formula from a file is only interpreted, within bounds, and format 1 is read as it was."""
+"""A formula from a file is only interpreted, within bounds, under either reading."""
 
 import builtins
 import random

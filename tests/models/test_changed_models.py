@@ -369,7 +369,7 @@ def test_loo_agrees_with_idle_risks_and_multiplicities():
 
 def test_a_format_1_file_gives_what_it_can():
     loaded = bc.load(SAVED / "format_1" / "bayes_nb.nc")
-    with pytest.warns(bc.DataWarning, match="log_prior, prior, prior_predictive.*format 1"):
+    with pytest.warns(bc.DataWarning, match="log_prior, prior, prior_predictive.*only in words"):
         tree = loaded.to_arviz()
     with ignoring(UserWarning, bc.ApproximationWarning):
         assert az.loo(tree).elpd == pytest.approx(loaded.loo().elpd)

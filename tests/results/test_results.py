@@ -158,30 +158,6 @@ def test_a_formula_with_code_is_refused_at_saving(formula, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize(
-    "formula",
-    [
-        "n ~ I(open('ran', 'w').close() or x)",
-        "n ~ {x.to_csv('ran')}",
-        "np.save('ran', n) ~ x",
-        "n ~ C(g, contrasts=open('ran', 'w'))",
-        "n ~ log(x, **{'a': open('ran', 'w')})",
-        "n ~ I(f\"{open('ran', 'w')}\")",
-    ],
-)
-def test_opening_a_file_never_runs_its_formula(formula, tmp_path, monkeypatch):
-    from bayescred.results.files import storage
-
-    monkeypatch.chdir(tmp_path)
-    idata, header, arrays, _ = storage.read(SAVED / "format_1" / "eb_counts.nc")
-    storage.write(
-        "edited.nc", idata, header | {"formula": formula, "reading": {}, "legacy": True}, arrays
-    )
-    with pytest.raises(bc.FileFormatError):
-        bc.load("edited.nc")
-    assert [path.name for path in tmp_path.iterdir()] == ["edited.nc"]
-
-
 def test_bad_files_get_clear_errors(tmp_path):
     whole, path = (SAVED / "format_1" / "gee.nc").read_bytes(), tmp_path / "file.nc"
     for content in (b"", b"policy,claims\n", whole[: len(whole) // 2], whole[:-20]):

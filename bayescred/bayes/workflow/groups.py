@@ -30,8 +30,8 @@ def kept_group(kept: KeptGroups, name: str) -> xr.Dataset:
     """`prior` or `log_prior`. Raises LookupError with the reason if the fit has none."""
     if name not in kept or (name == "prior" and kept[name] and STRUCTURES not in kept[name]):
         raise LookupError(
-            "This fit was saved in format 1, which holds its priors only in words. Refit the "
-            "model to have them as numbers."
+            "This fit's file holds its priors only in words. Refit the model to have them as "
+            "numbers."
         )
     group = kept[name]
     if fault := group.attrs.get(FAULT):

@@ -149,7 +149,7 @@ class Search:
     def zero_notes(self) -> dict[int, str]:
         """For each column that may be estimated at zero, what to say if it is."""
         notes = {
-            self.layout.columns[own.name].start: own.at_zero or f"{own.name} is estimated at zero."
+            self.layout.columns[own.name].start: own.zero_note
             for own in self.free
             if own.constraint.low == 0
         }

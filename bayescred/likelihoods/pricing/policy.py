@@ -6,7 +6,10 @@ priced with it, and a file that stores these plain fields prices alike without t
 
 from dataclasses import dataclass
 
+from bayescred.data.schema.storable import storable
 
+
+@storable
 @dataclass(frozen=True)
 class PricingPolicy:
     most_draws: int  # premiums average over every draw if there are no more than this

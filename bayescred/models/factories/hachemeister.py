@@ -1,6 +1,7 @@
 """Regression credibility: each risk has its own coefficients, drawn around the collective's."""
 
 from collections.abc import Sequence
+from dataclasses import astuple
 
 import numpy as np
 import pymc as pm
@@ -72,7 +73,7 @@ def hachemeister(
     likelihood.warn_unless_identified()
     names = ["beta", "within_var", "between_sd", *["rho"] * likelihood.ma1]
     priors = checked_priors(priors, names + ["between_cov"] * (likelihood.q == 1))
-    mean, spread, unit_spread = likelihood.scales
+    mean, spread, unit_spread = astuple(likelihood.scales)
     design, weight = experience.rows.design, likelihood.design_weight
     basis = orthonormaliser(design, weight)
     centre = mean * basis @ (weight @ design @ basis) / weight.sum()

@@ -69,7 +69,7 @@ class Audit:
     @property
     def notes(self) -> list[str]:
         """What the fit warned of, in its own words, and then what else the checks find."""
-        told = self._fitted.facts.notes
+        told = [note.text for note in self._fitted.facts.notes]
         by_remedy: dict[str, list[str]] = {}
         for check in self._of_premiums.values():
             for own in check.findings:

@@ -40,12 +40,17 @@ _LABELS: list[tuple[str, type, Callable[[Any], Any], Callable[[Any], Any]]] = [
     ("decimal", decimal.Decimal, str, decimal.Decimal),
     ("uuid", uuid.UUID, str, uuid.UUID),
     ("bytes", bytes, bytes.hex, bytes.fromhex),
-    ("tuple", tuple, lambda v: [_to_json(x) for x in v], lambda v: tuple(map(_from_json, v))),
+    (
+        "tuple",
+        tuple,
+        lambda v: [label_to_json(x) for x in v],
+        lambda v: tuple(map(label_from_json, v)),
+    ),
     (
         "interval",
         pd.Interval,
-        lambda v: [_to_json(v.left), _to_json(v.right), v.closed],
-        lambda v: _interval(*map(_from_json, v)),
+        lambda v: [label_to_json(v.left), label_to_json(v.right), v.closed],
+        lambda v: _interval(*map(label_from_json, v)),
     ),
 ]
 
@@ -57,7 +62,7 @@ def _interval(left: Any, right: Any, closed: str) -> pd.Interval | _Span:
     return pd.Interval(left, right, closed)
 
 
-def _to_json(value: Any) -> Any:
+def label_to_json(value: Any) -> Any:
     if isinstance(value, np.datetime64 | np.timedelta64):  # whose `item` may be a bare number
         value = pd.Index([value])[0]
     value = value.item() if isinstance(value, np.generic) else value
@@ -74,7 +79,7 @@ def _to_json(value: Any) -> Any:
     )
 
 
-def _from_json(value: Any) -> Any:
+def label_from_json(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     [(tag, content)] = value.items()
@@ -138,7 +143,7 @@ def _encode(values: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
         about = {"ordered": bool(dtype.ordered), "label_dtype": _type_name(labels.dtype)}
     else:
         (codes, labels), about = _factorized(values), {"dtype": _type_name(dtype)}
-    return np.asarray(codes, dtype=np.int64), about | {"labels": [_to_json(v) for v in labels]}
+    return np.asarray(codes, dtype=np.int64), about | {"labels": [label_to_json(v) for v in labels]}
 
 
 def _decode(values: np.ndarray, about: dict[str, Any]) -> np.ndarray | ExtensionArray:
@@ -150,7 +155,7 @@ def _decode(values: np.ndarray, about: dict[str, Any]) -> np.ndarray | Extension
         if dtype.kind not in "iufb" or values.dtype.kind != dtype.kind.replace("b", "i"):
             raise ValueError("a column of its table has the wrong type")
         return values.astype(dtype)
-    labels = [_from_json(v) for v in about["labels"]]
+    labels = [label_from_json(v) for v in about["labels"]]
     if values.dtype.kind != "i" or ((values < -1) | (values >= len(labels))).any():
         raise ValueError("a column of its table has codes that name no label")
     if "ordered" in about:
@@ -165,7 +170,7 @@ def to_arrays(frame: pd.DataFrame) -> tuple[dict[str, np.ndarray], dict[str, Any
     index = [pd.Series(frame.index.get_level_values(i)) for i in range(frame.index.nlevels)]
     encoded = [_encode(values) for values in (*index, *(frame[name] for name in frame))]
     about = {
-        "index": [_to_json(name) for name in frame.index.names],
+        "index": [label_to_json(name) for name in frame.index.names],
         "names": list(frame.columns),
         "columns": [column for _, column in encoded],
     }
@@ -194,7 +199,7 @@ def bytes_to_decode(arrays: dict[str, np.ndarray], about: dict[str, Any]) -> int
 
 def from_arrays(arrays: dict[str, np.ndarray], about: dict[str, Any]) -> pd.DataFrame:
     columns = [_decode(arrays[f"column_{i}"], column) for i, column in enumerate(about["columns"])]
-    names = [_from_json(name) for name in about["index"]]
+    names = [label_from_json(name) for name in about["index"]]
     index: pd.Index = pd.MultiIndex.from_arrays(columns[: len(names)], names=names)
     if len(names) == 1:
         index = pd.Index(columns[0], name=names[0], tupleize_cols=False)

@@ -20,7 +20,7 @@ from bayescred.errors import FileFormatError
 _MOST_BYTES, _MOST_EXPANSION = 2**30, 50
 _SEAL = b"\nbayescred sha256\n"
 _SEAL_SIZE = len(_SEAL) + hashlib.sha256().digest_size
-_BLOCK = 2**22
+_BLOCK, _SECTOR = 2**22, 2**12
 _HEAP = b"GCOL\x01\x00\x00\x00"
 _HEAP_HEADER = struct.Struct("<H6xQ")  # of an object: its number and size
 _TEXT_REFERENCE = np.dtype([("length", "<u4"), ("place", "V12")])
@@ -51,8 +51,9 @@ def seal(file: BinaryIO, needed: int) -> None:
     """End the file with a checksum of all its bytes, where HDF5 does not look. A file that packs
     too well for the `needed` bytes to be allowed is padded first."""
     size = file.seek(0, os.SEEK_END)
-    if needed > allowance(size):
-        size += file.write(bytes(math.ceil(needed / _MOST_EXPANSION) - size))
+    least = math.ceil(needed / _MOST_EXPANSION) if needed > allowance(size) else size
+    # The seal starts a sector, so that no lost sector takes both it and something that it guards.
+    size += file.write(bytes(_SECTOR * math.ceil(least / _SECTOR) - size))
     checksum = _checksum(file, size)
     file.seek(size)
     file.write(_SEAL + checksum)

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from bayescred.data.experience import Experience
 from bayescred.likelihoods.base import Likelihood, Rater
 from bayescred.likelihoods.labelled import STRUCTURES
 from bayescred.results.facts import Facts
@@ -18,13 +19,14 @@ def require(condition: object, fault: str) -> None:
         raise ValueError(fault)
 
 
-def check_options(options: Mapping[str, object], risks: int, terms: int) -> None:
+def check_options(options: Mapping[str, object], experience: Experience) -> None:
     """Those that a model takes on trust, and would first use in pricing."""
     for name in ("weighted", "individual"):
         require(isinstance(options.get(name, True), bool), f"its option {name} is no yes or no")
     if options.get("criterion") == "M":
         weights = np.array(options["weights"], dtype=float)
-        whole = weights.shape == (risks, terms) and np.isfinite(weights).all()
+        shape = (experience.rows.risks, len(experience.design.terms))
+        whole = weights.shape == shape and np.isfinite(weights).all()
         require(whole, "some of its credibility weights are missing")
 
 
@@ -78,7 +80,7 @@ def check_posterior(rater: Rater, structures: np.ndarray, facts: Facts, idata: x
 
 
 def _check_prior(rater: Rater, idata: xr.DataTree) -> None:
-    """Format 1 has neither group, and either is empty if the model could not give it."""
+    """A file may have neither group, and either is empty if the model could not give it."""
     sizes = idata["posterior"].sizes
     if "log_prior" in idata.children:
         for name, density in idata["log_prior"].data_vars.items():

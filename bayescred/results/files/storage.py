@@ -4,7 +4,6 @@ import hashlib
 import io
 import json
 import os
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -12,15 +11,14 @@ import numpy as np
 import xarray as xr
 
 from bayescred._version import __version__
-from bayescred.data.book import Book
 from bayescred.errors import FileFormatError
 from bayescred.numerics.running.threads import slices
-from bayescred.results.files import columns, container
+from bayescred.results.files import columns, container, packing
 from bayescred.results.files.destination import atomic, is_locked, refuse_other_formats
-from bayescred.results.fitted import Fitted
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_KEY, _GROUP = "bayescred_format", "bayescred"
+_READ_BY_RESULTS = {"posterior", "sample_stats", "prior", "log_prior"}
 _HASHED_AT_ONCE = 2**20
 _PER_JSON_VALUE = 64  # bytes, once it is parsed
 
@@ -51,17 +49,29 @@ def _digest(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str:
 
 
 def _draw_digests(idata: xr.DataTree) -> dict[str, str]:
-    """One for each array of numbers, so that another program may add arrays of its own."""
+    """One for each array of numbers, so that another program may add arrays of its own. Results
+    also read the arrays' dims, and what a group says of its draws."""
     digests = {}
     for node in idata.subtree:
-        for name, array in node.data_vars.items():
+        for name, array in node.to_dataset(inherit=False).variables.items():
             if array.dtype.kind in "iufb":
                 digest = hashlib.sha256(str(array.shape).encode())
                 for part in slices(array.size, _HASHED_AT_ONCE):
                     block = array.values.flat[part].astype("<f8")
                     digest.update(np.where(np.isnan(block), np.nan, block).data)  # one NaN of many
                 digests[f"{node.path}/{name}"] = digest.hexdigest()
+                digests[f"{node.path}/{name} dims"] = " ".join(map(str, array.dims))
+        digests[f"{node.path} draws_from"] = str(node.attrs.get("draws_from"))
     return digests
+
+
+def _drop_added_draws(idata: xr.DataTree, digests: dict[str, str]) -> None:
+    """No result is to use a number that the digest does not cover."""
+    for name in idata.children.keys() & _READ_BY_RESULTS:
+        group = idata[name].to_dataset()
+        numbers = (key for key, array in group.items() if array.dtype.kind in "iufb")
+        if added := [key for key in numbers if f"/{name}/{key}" not in digests]:
+            idata[name] = group.drop_vars(added)
 
 
 def _header_bytes(text: bytes) -> int:
@@ -70,7 +80,9 @@ def _header_bytes(text: bytes) -> int:
 
 
 def _table_bytes(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> int:
-    return columns.bytes_to_decode(arrays, header["table"]) if "table" in header else 0
+    if "table" in header:  # before format 3, one table stood beside the header
+        return columns.bytes_to_decode(arrays, header["table"])
+    return packing.bytes_to_unpack(header.get("record"), arrays)
 
 
 def _refuse_nul(idata: xr.DataTree) -> None:
@@ -83,13 +95,11 @@ def _refuse_nul(idata: xr.DataTree) -> None:
                 )
 
 
-def write(
-    path: str | os.PathLike[str],
-    idata: xr.DataTree,
-    header: dict[str, Any],
-    arrays: dict[str, np.ndarray],
-) -> None:
+def write(path: str | os.PathLike[str], idata: xr.DataTree, record: object) -> None:
+    """`record` is a storable dataclass."""
     check_name(path)
+    packed_record, arrays = packing.pack(record)
+    header = {"record": packed_record}
     added = {"written_by": __version__, "draw_digests": _draw_digests(idata)}
     header = json.loads(json.dumps(header | added))
     text = json.dumps(header | {"digest": _digest(header, arrays)}).encode()
@@ -117,45 +127,6 @@ def write(
         needed = container.bytes_to_open(content, Path(path).name)
         container.seal(content, needed + _header_bytes(text) + _table_bytes(header, arrays))
         temporary.write_bytes(content.getvalue())
-
-
-def refuse_unsafe_formula(book: Book) -> None:
-    if part := book.formula.unsavable_part:
-        raise FileFormatError(
-            f"The formula cannot be saved: {part!r} is more than columns, numbers, arithmetic and "
-            "the standard transforms, and opening a file must never run code. Compute it as a "
-            "column of the table (or write its constants into the formula), and refit."
-        )
-
-
-def save_fit(
-    path: str | os.PathLike[str],
-    result: str,
-    fitted: Fitted,
-    idata: xr.DataTree,
-) -> None:
-    """The formula is stored as text with the rows it was fitted on, and rebuilt from them: that
-    restores knots, centres and levels without storing any code."""
-    rater = fitted.rater
-    experience, book = rater.experience, rater.experience.book
-    refuse_unsafe_formula(book)
-    used = [*book.columns, *experience.cell_columns, *filter(None, [book.cover_end])]
-    arrays, table = columns.to_arrays(book.frame[list(dict.fromkeys(used))])
-    header = {
-        "result": result,
-        "facts": asdict(fitted.facts),
-        "rater": type(rater).__name__,
-        "options": rater.options,
-        "formula": book.formula.text,
-        "roles": book.roles,
-        "reading": book.options,
-        "legacy": book.rules.fixed_periods,
-        "counts": experience.counts,
-        "cell": experience.cell_columns,
-        "terms": experience.design.terms,
-        "table": table,
-    }
-    write(path, idata, header, arrays | {"structures": fitted.structures})
 
 
 def _refuse_unless_allowed(needed: int, file: Path) -> None:
@@ -208,13 +179,17 @@ def _read(content: BinaryIO, file: Path) -> Stored:
     text = arrays.pop("header").tobytes()
     _refuse_unless_allowed(needed := needed + _header_bytes(text), file)
     header = json.loads(text)
-    # A later file that calls itself format 1 would be read by the wrong rules.
+    # A later file that calls itself an earlier one would be read by the wrong rules.
+    if ("record" in header) != (version > 2):
+        raise _changed(file)
     if (version > 1 or "digest" in header) and (
         version == 1 or header.pop("digest") != _digest(header, arrays)
     ):
         raise _changed(file)
     if "draw_digests" in header and header["draw_digests"].items() - _draw_digests(idata).items():
         raise _changed(file)
+    if "record" in header:
+        _drop_added_draws(idata, header["draw_digests"])
     _refuse_unless_allowed(needed + _table_bytes(header, arrays), file)
     return Stored(idata, header, arrays, version)
 

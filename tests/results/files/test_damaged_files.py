@@ -18,6 +18,7 @@ from support.kinds import KINDS, renewals
 from support.paths import SAVED
 
 import bayescred as bc
+from bayescred.data.portfolio import book_of
 
 FORMAT_1 = SAVED / "format_1"
 QUICK = ["bayes_nb", "hierarchy", "score_test"]
@@ -64,6 +65,8 @@ def damage_header(parts, rng, values):
 
 
 def damage_array(parts, rng, values):
+    if not parts.arrays:  # small ones are in the header
+        return damage_header(parts, rng, values)
     name = one_of(parts.arrays, rng)
     name = "structures" if "structures" in parts.arrays and rng.random() < 0.4 else name
     changes = {
@@ -131,7 +134,7 @@ def fault_in(path, expected):
     return None
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 3])
 @pytest.mark.parametrize(
     "kind",
     [kind if kind in QUICK else pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS],
@@ -152,7 +155,7 @@ def test_damaged_parts_never_give_other_premiums(kind, version, tmp_path, seed=0
     assert not faults
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 3])
 @pytest.mark.slow
 def test_damaged_bytes_never_give_other_premiums(version, tmp_path, seed=0, count=30):
     whole = original("eb_counts", version, tmp_path)
@@ -193,15 +196,16 @@ def test_a_damaged_option_is_refused_on_opening(kind, option, value, tmp_path):
         bc.load(parts.write(tmp_path / "other.nc"))
 
 
-def test_format_2_cannot_pass_for_format_1(tmp_path):
-    parts = Parts(original("gee", 2, tmp_path))
-    parts.attrs["bayescred_format"] = 1
+@pytest.mark.parametrize(("version", "claimed"), [(2, 1), (2, 3), (3, 1), (3, 2)])
+def test_no_format_can_pass_for_another(version, claimed, tmp_path):
+    parts = Parts(SAVED / "format_2" / "gee.nc" if version == 2 else original("gee", 3, tmp_path))
+    parts.attrs["bayescred_format"] = claimed
     with pytest.raises(bc.FileFormatError, match="changed after it was saved"):
         bc.load(parts.write(tmp_path / "older.nc"))
 
 
 def test_a_file_that_links_to_another_is_not_opened(tmp_path):
-    path = original("gee", 2, tmp_path)
+    path = original("gee", 3, tmp_path)
     with h5py.File(path, "a") as opened:
         opened["more"] = h5py.ExternalLink(tmp_path / "other.nc", "/")
     with pytest.raises(bc.FileFormatError, match="points to other files"):
@@ -209,7 +213,7 @@ def test_a_file_that_links_to_another_is_not_opened(tmp_path):
 
 
 def test_a_small_file_that_declares_huge_arrays_takes_no_memory(tmp_path):
-    path = original("gee", 2, tmp_path)
+    path = original("gee", 3, tmp_path)
     with h5py.File(path, "a") as opened:
         opened["posterior"].create_dataset("huge", (200_000_000,), float, chunks=(1000,))
     tracemalloc.start()
@@ -219,3 +223,26 @@ def test_a_small_file_that_declares_huge_arrays_takes_no_memory(tmp_path):
         assert tracemalloc.get_traced_memory()[1] < 20e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "n ~ I(open('ran', 'w').close() or x)",
+        "n ~ {x.to_csv('ran')}",
+        "np.save('ran', n) ~ x",
+        "n ~ C(g, contrasts=open('ran', 'w'))",
+        "n ~ log(x, **{'a': open('ran', 'w')})",
+        "n ~ I(f\"{open('ran', 'w')}\")",
+    ],
+)
+def test_opening_a_file_never_runs_its_formula(formula, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    parts, result = Parts(FORMAT_1 / "eb_counts.nc"), bc.load(FORMAT_1 / "eb_counts.nc")
+    parts.header["formula"] = book_of(result.book).formula.text = formula
+    parts.write("old.nc")
+    result.save("new.nc")
+    for name in ("old.nc", "new.nc"):
+        with pytest.raises(bc.FileFormatError):
+            bc.load(name)
+    assert {path.name for path in tmp_path.iterdir()} == {"old.nc", "new.nc"}

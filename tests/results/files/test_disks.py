@@ -77,13 +77,17 @@ def test_a_locked_file_opens_if_it_is_whole_and_is_otherwise_called_busy(result,
             bc.load(path)
 
 
-def test_every_zeroed_sector_is_noticed(path):
+@pytest.mark.parametrize("size", [512, 4096])
+def test_every_zeroed_sector_is_noticed(result, path, size):
     whole = path.read_bytes()
-    for start in range(0, len(whole) - 1024, 512):
-        if any(whole[start : start + 512]):
-            path.write_bytes(whole[:start] + bytes(512) + whole[start + 512 :])
+    *others, last = range(0, len(whole), size)
+    for start in others:
+        if any(whole[start : start + size]):
+            path.write_bytes(whole[:start] + bytes(size) + whole[start + size :])
             with pytest.raises(bc.FileFormatError, match="changed after it was saved"):
                 bc.load(path)
+    path.write_bytes(whole[:last].ljust(len(whole), b"\0"))  # it holds the checksum alone
+    pd.testing.assert_frame_equal(bc.load(path).premiums(), result.premiums(), check_exact=True)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from bayescred.data.experience import Experience
 from bayescred.data.renewals import own_quote
 from bayescred.data.rows import Quote, Rows
 from bayescred.errors import DataError
-from bayescred.likelihoods.base import Estimate, Prices, saved
+from bayescred.likelihoods.base import Estimate, Prices, kept, saved
 from bayescred.likelihoods.estimating.glm import Pooled
 from bayescred.likelihoods.estimating.scatter import Scatter, parameters_used
 from bayescred.likelihoods.families.amounts.family import AmountFamily
@@ -211,9 +211,14 @@ class TweedieLikelihood(AmountLikelihood[TweedieFamily]):
             )
         refuse_impossible_amounts(experience, self.allows_zeros)
         power = None if power is None else float(power)
-        family = TweedieFamily(effect, power, Units.of(experience.rows))
+        self.experience = experience
+        family = TweedieFamily(effect, power, self.units)
         super().__init__(experience, Predictor(experience.schema, calendar), family)
         self.options = {"effect": effect, "power": power} | self.calendar_option
+
+    @kept
+    def units(self) -> Units:
+        return Units.of(self.experience.rows)
 
     def price(self, structures: np.ndarray, quote: Quote, prob: float) -> Prices:
         """The process variance needs a moment between the first and the second."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from bayescred.data import checks
 from bayescred.data.rows import Rows
+from bayescred.data.schema.storable import storable
 from bayescred.likelihoods.families.amounts import tweedie_posterior
 from bayescred.likelihoods.families.amounts.family import AmountFamily
 from bayescred.likelihoods.families.amounts.histories import AmountHistories
@@ -45,6 +46,7 @@ RELATIVE_DISPERSION = Parameter(
 )
 
 
+@storable
 @dataclass(frozen=True)
 class Units:
     """A book's mean response and mean weight."""

@@ -39,10 +39,22 @@ FLAT_BELOW = 1e-13  # a variance this small has a slope that rounding swamps
 _LARGEST_POISSON_MEAN = 1e18  # NumPy's limit, which a vague prior can reach
 
 OVERDISPERSION = Parameter(
-    "overdispersion", "year-to-year variance beyond Poisson", (), VARIANCE, ROOT_HALF_NORMAL, 0.6
+    "overdispersion",
+    "year-to-year variance beyond Poisson",
+    (),
+    VARIANCE,
+    ROOT_HALF_NORMAL,
+    0.6,
+    dispensable=True,
 )
 SATURATED_VAR = Parameter(
-    "saturated_var", "variance of each row's own effect", (), VARIANCE, ROOT_HALF_NORMAL, 0.3
+    "saturated_var",
+    "variance of each row's own effect",
+    (),
+    VARIANCE,
+    ROOT_HALF_NORMAL,
+    0.3,
+    dispensable=True,
 )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayescred.data.experience import Experience
-from bayescred.likelihoods.base import Tables, saved
+from bayescred.likelihoods.base import Tables, kept, saved
 from bayescred.likelihoods.families.counts.family import CountFamily
 from bayescred.likelihoods.families.counts.integrals import Noise
 from bayescred.likelihoods.families.counts.ladder import LadderTables
@@ -22,13 +22,19 @@ class CountLikelihood(LogLinkLikelihood[CountFamily]):
     def __init__(
         self, experience: Experience, effect: str | None, noise: Noise, calendar: str | None = None
     ) -> None:
-        self.experience, sizes = experience, None
+        self.experience = experience
         is_conjugate = (effect, noise) == (law_of(ClosedForm.POISSON_GAMMA), "poisson")
-        if experience.schema.terms and effect and not is_conjugate:
-            sizes = RiskSizes.of(experience.rows, experience.rows.expected(self.pooled.glm))
-        family = CountFamily(effect, noise, sizes)
+        self._needs_sizes = bool(experience.schema.terms and effect and not is_conjugate)
+        family = CountFamily(effect, noise, self.sizes)
         super().__init__(experience, Predictor(experience.schema, calendar), family)
         self.options = {"effect": effect, "noise": noise} | self.calendar_option
+
+    @kept
+    def sizes(self) -> RiskSizes | None:
+        if not self._needs_sizes:
+            return None
+        rows = self.experience.rows
+        return RiskSizes.of(rows, rows.expected(self.pooled.glm))
 
     @property
     def tables(self) -> tuple[type[Tables], ...]:

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import special
 
 from bayescred.data.rows import Rows
+from bayescred.data.schema.storable import storable
 from bayescred.likelihoods.families.effect_law import EffectLaw
 
 _BAND = 0.5  # in the log of a risk's expected claims
@@ -24,6 +25,7 @@ _NEWTON_STEPS, _TOLERANCE = 50, 1e-9
 _NEARLY_NORMAL = 1e-6  # below this spread, the curvature at the mode is all there is
 
 
+@storable
 @dataclass(frozen=True)
 class RiskSizes:
     """A book's risks, in bands of their expected claims."""

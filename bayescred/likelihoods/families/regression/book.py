@@ -5,9 +5,8 @@ book, so the origin and units of a covariate cost no accuracy.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +14,9 @@ from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
 from bayescred.data.rows import Rows
+from bayescred.data.schema.storable import storable
 from bayescred.errors import DataError, IdentifiabilityWarning, warn
-from bayescred.likelihoods.base import Evaluation, Likelihood
+from bayescred.likelihoods.base import Evaluation, Likelihood, kept
 from bayescred.likelihoods.families.regression.conditional import Conditional, Evidence
 from bayescred.likelihoods.families.regression.rows import WhiteRows
 from bayescred.likelihoods.parameters import (
@@ -40,7 +40,9 @@ def between_cov_of(value: Callable[[Draws], np.ndarray]) -> Derived:
     return Derived("between_cov", "covariance between risks", value, _RANDOM_DIMS)
 
 
-class Scales(NamedTuple):
+@storable
+@dataclass(frozen=True)
+class Scales:
     """Of the response."""
 
     mean: float
@@ -81,14 +83,22 @@ class RegressionBook(Likelihood):
             )
         self.title = "Hachemeister regression" if self.terms > 1 else "Bühlmann-Straub model"
         self.title += " with MA(1) errors" if self.ma1 else ""
-        rows = self.weighed(experience.rows)
-        checks.room(len(rows), self.q**2, "The regression", "Let fewer terms vary, with random=.")
-        self.design_weight = np.bincount(rows.pattern, rows.volume * rows.copies)
-        self.basis = orthonormaliser(rows.design[:, self.random], self.design_weight)
-        self.to_random = np.eye(self.terms)[:, self.random] @ self.basis
         if self.ma1 and experience.calendar is None:
             raise DataError("MA(1) errors need to know which rows are adjacent: name period=.")
+        self.to_random = np.eye(self.terms)[:, self.random] @ self.basis
+
+    @cached_property
+    def design_weight(self) -> np.ndarray:
+        rows = self.weighed(self.experience.rows)
+        return np.bincount(rows.pattern, rows.volume * rows.copies)
+
+    @kept
+    def basis(self) -> np.ndarray:
+        """Of the random terms, orthonormal over a book that the model can take."""
+        rows = self.experience.rows
+        checks.room(len(rows), self.q**2, "The regression", "Let fewer terms vary, with random=.")
         self._refuse_repeats(rows)
+        return orthonormaliser(rows.design[:, self.random], self.design_weight)
 
     @cached_property
     def book(self) -> WhiteRows:
@@ -116,7 +126,7 @@ class RegressionBook(Likelihood):
         self._refuse_repeats(rows)
         return WhiteRows.of(self.weighed(rows), self.to_random, self.ma1)
 
-    @cached_property
+    @kept
     def scales(self) -> Scales:
         rows = self.weighed(self.experience.rows)
         mean = np.average(rows.response, weights=rows.volume * rows.copies)

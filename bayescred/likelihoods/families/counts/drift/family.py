@@ -10,6 +10,7 @@ from scipy import sparse
 
 from bayescred.data.grouping import distinct
 from bayescred.data.rows import Rows
+from bayescred.data.schema.storable import storable
 from bayescred.likelihoods.families.counts.drift import drift_kernel
 from bayescred.likelihoods.families.counts.drift.drift_kernel import DatedRows, Filtered
 from bayescred.likelihoods.families.counts.family import FLAT_BELOW, draw_poisson
@@ -31,6 +32,7 @@ PERSISTENCE = Parameter(
 _SMALLEST_SHAPE = 1e-300  # NumPy's beta law refuses a shape of zero
 
 
+@storable
 @dataclass(frozen=True)
 class Lags:
     """How many periods lie between two rows of one risk, and the share of such pairs at each."""

@@ -8,7 +8,7 @@ from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct, ranges, starts
 from bayescred.data.rows import Rows, Table
 from bayescred.errors import DataError
-from bayescred.likelihoods.base import Tables, saved
+from bayescred.likelihoods.base import Tables, kept, saved
 from bayescred.likelihoods.families.counts.drift.family import DriftFamily, Lags, by_place
 from bayescred.likelihoods.families.counts.family import draw_poisson
 from bayescred.likelihoods.families.counts.tables import BonusMalusTables
@@ -24,9 +24,14 @@ class DriftLikelihood(LogLinkLikelihood[DriftFamily]):
     def __init__(self, experience: Experience, calendar: str | None = None) -> None:
         if experience.calendar is None:
             raise DataError("drift=True needs to know each row's period: name period=.")
-        family = DriftFamily(Lags.of(experience.rows))
+        self.experience = experience
+        family = DriftFamily(self.lags)
         super().__init__(experience, Predictor(experience.schema, calendar), family)
         self.options = self.calendar_option
+
+    @kept
+    def lags(self) -> Lags:
+        return Lags.of(self.experience.rows)
 
     @property
     def tables(self) -> tuple[type[Tables], ...]:
