@@ -18,7 +18,7 @@ from bayescred.numerics.running.code_cache import checked_caches
 
 type Record = Any  # a NumPy record, whose fields Numba reads as attributes
 
-_HELPER_FILES = ("compiling.py", "vector_math.py", "quadrature.py")
+_HELPER_FILES = ("compiling.py", "vector_math.py", "quadrature.py", "roots.py")
 # `_Unoptimised` leans on Numba's internals. Under a release that it has not been tested with,
 # helpers compile in the ordinary way, which is slower and gives the same results.
 _TESTED_RELEASES = ((0, 68),)

@@ -9,13 +9,15 @@ from itertools import product
 
 import numpy as np
 from scipy import interpolate, linalg, special
-from scipy.optimize import elementwise
+
+from bayescred.numerics.roots import Local, Search, solve
 
 _SPACING = 0.8  # between the normal scores at which a variable's quantiles are known
 _LEAST_REACH, _FARTHEST = 3.5, 6.0  # of those scores; probabilities round to 1 not far beyond
 _MARGIN = 1.0  # by which they reach past the score that is wanted
 _LINES, _LIGHTEST = 10, 1e-7  # on each axis across them, and the least weight worth a line
 _STEP, _LINE_MARGIN = 0.2, 3.5  # along a line
+_TOLERANCE = 1e-7  # a last step, over the first bracket
 _TINY = 1e-300
 
 
@@ -60,28 +62,24 @@ class Lines:
         values = np.log(np.maximum(values, _TINY)) if positive else values
         lines = np.arange(values.shape[1])
 
-        def excess(at: np.ndarray, rows: np.ndarray, prob: float) -> np.ndarray:
-            passed = (values[rows] < at[:, None, None]).sum(axis=2)
-            right = np.clip(passed, 1, len(self._along) - 1)
-            low, high = (values[rows[:, None], lines, step] for step in (right - 1, right))
-            part = np.divide(
-                at[:, None] - low, high - low, out=1.0 * (passed > 0), where=high > low
-            )
-            score = self._along[right - 1] + _STEP * np.clip(part, 0, 1)
-            return special.ndtri(special.ndtr(score) @ self._weight) - special.ndtri(prob)
+        def quantile(prob: float) -> np.ndarray:
+            def measure(at: np.ndarray, rows: np.ndarray) -> Local[np.ndarray]:
+                passed = (values[rows] < at[:, None, None]).sum(axis=2)
+                right = np.clip(passed, 1, len(self._along) - 1)
+                low, high = (values[rows[:, None], lines, step] for step in (right - 1, right))
+                is_between = (passed == right) & (high > low)
+                part = np.where(is_between, (at[:, None] - low) / (high - low), passed > 0)
+                score = self._along[right - 1] + _STEP * part
+                pace = np.where(is_between, _STEP / (high - low), 0)
+                density = pace * np.exp(-score * score / 2) / np.sqrt(2 * np.pi)
+                excess = special.ndtr(score) @ self._weight - prob
+                return Local(excess, density @ self._weight, np.zeros(len(at)))
 
-        ends = []
-        for prob in self._probs:
             step = np.searchsorted(self._along, special.ndtri(prob))
             near = values[:, :, step - 1 : step + 1]
-            bracket = near.min(axis=(1, 2)), near.max(axis=(1, 2))
-            found = elementwise.find_root(
-                lambda at, rows, prob=prob: excess(at, rows, prob),
-                bracket,
-                args=(np.arange(len(values)),),
-                tolerances={"fatol": 1e-9, "xrtol": 1e-12},
-            )
-            ends.append(np.where(found.success, found.x, bracket[0]))  # a row may be certain
-        if not positive:
-            return np.array(ends)
-        return np.where(np.array(ends) > np.log(_TINY), np.exp(ends), 0)
+            low, high = near.min(axis=(1, 2)), near.max(axis=(1, 2))
+            start = np.clip(near.mean(axis=2) @ self._weight, low, high)
+            return solve(measure, Search(start, low, high), _TOLERANCE * (high - low))
+
+        ends = np.array([quantile(prob) for prob in self._probs])
+        return np.where(ends > np.log(2 * _TINY), np.exp(ends), 0) if positive else ends

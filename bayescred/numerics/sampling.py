@@ -45,11 +45,12 @@ def representative(points: np.ndarray, count: int) -> np.ndarray:
 def stratified(few: np.ndarray, many: np.ndarray) -> np.ndarray:
     """`few`, with each column given the distribution that it has in `many`. Its k-th smallest
     value becomes the mean of the k-th of equal slices of those, so it keeps its ranks."""
-    totals = np.zeros((many.shape[1], len(many) + 2))
-    np.cumsum(np.sort(np.ascontiguousarray(many.T), axis=1), axis=1, out=totals[:, 1:-1])
+    ordered = np.array(many.T, order="C")
+    ordered.sort(axis=1)
     edges = np.arange(len(few) + 1) * len(many) / len(few)
     whole, share = edges.astype(int), edges % 1
-    below = totals[:, whole] * (1 - share) + totals[:, whole + 1] * share
+    sums = np.add.reduceat(ordered, whole[:-1], axis=1)
+    sums += np.diff(ordered.take(whole, axis=1, mode="clip") * share)  # the values that edges cut
     out = np.empty_like(few)
-    np.put_along_axis(out, np.argsort(few, axis=0), (np.diff(below) / edges[1]).T, axis=0)
+    np.put_along_axis(out, np.argsort(few, axis=0), sums.T / edges[1], axis=0)
     return out

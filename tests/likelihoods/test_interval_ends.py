@@ -7,7 +7,7 @@ from scipy import stats
 from support.books import ignoring, panel, with_structures
 
 import bayescred as bc
-from bayescred.numerics.mixtures import normal_mixture_quantile
+from bayescred.numerics.mixtures import gamma_mixture_quantiles, normal_mixture_quantiles
 
 DRAWS, ROWS = 8, 20_000
 DATA = panel(30, 3).assign(y=np.resize([0, 1, 0, 2, 0, 0, 1], 90))
@@ -17,8 +17,18 @@ NEW = pd.DataFrame({"risk": -1, "x": np.linspace(-2, 2, ROWS), "w": 1.0})
 def test_normal_mixtures():
     rng = np.random.default_rng(0)
     mean, sd = 8 * rng.normal(size=(50_000, DRAWS)), rng.lognormal(size=(50_000, DRAWS))
-    found = normal_mixture_quantile(mean, sd, 0.25)[:, None]
+    found = normal_mixture_quantiles(mean, sd, [0.25])
     np.testing.assert_allclose(stats.norm.cdf(found, mean, sd).mean(axis=1), 0.25, atol=1e-9)
+
+
+def test_equal_gammas_have_scipy_s_quantiles_at_every_shape_and_far_into_the_tails():
+    shape = np.append(np.geomspace(0.05, 1e11, 400), [199.9, 200, 200.1])[:, None]
+    probs = [1e-7, 1e-3, 0.05, 0.5, 0.95, 0.999, 1 - 1e-7]
+    found = gamma_mixture_quantiles(np.ones((len(shape), 9)), np.tile(shape, 9), probs)
+    # SciPy loses the far tail of a huge shape, where Wilson and Hilferty's cube is nearly exact.
+    cube = (1 - 1 / (9 * shape) + stats.norm.ppf(probs) / (3 * np.sqrt(shape))) ** 3
+    right = np.where(shape > 1e5, cube, stats.gamma.ppf(probs, shape, scale=1 / shape))
+    np.testing.assert_allclose(found, right, 1e-6)
 
 
 @pytest.mark.parametrize("seed", [3, 8])  # Newton cycles on 3 for Tweedie, and on 8 for NB

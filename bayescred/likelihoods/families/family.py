@@ -123,7 +123,7 @@ class Family[H: Histories](ABC):
         draws: Draws,
         entries: Entries,
         new_rate: np.ndarray,
-        probs: tuple[float, float],
+        probs: tuple[float, ...],
     ) -> tuple[np.ndarray, EffectMoments]:
         """Quantiles of `new_rate` (entries by draws) times theta, mixed over the draws: entries by
         probs. The moments come too, since they are found on the way."""

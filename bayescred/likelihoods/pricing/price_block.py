@@ -18,7 +18,7 @@ from bayescred.likelihoods.pricing.few_points import (
     Points,
 )
 from bayescred.likelihoods.terms.predictor import Patterns
-from bayescred.numerics.mixtures import gamma_mixture_quantile
+from bayescred.numerics.mixtures import gamma_mixture_quantiles
 from bayescred.numerics.running.threads import slices
 from bayescred.numerics.sampling import stratified
 
@@ -180,9 +180,8 @@ class PriceBlock:
         if over.pooled and count > 1 and self.probs[0] != self.probs[1]:
             # Gamma effects with the same moments show what that averaging costs in the tails.
             mean, shape = rate * moments.mean, 1 / _relative_variance(moments)
-            for side, prob in enumerate(self.probs):
-                apart = [gamma_mixture_quantile(mean[:, b], shape[:, b], prob) for b in batches]
-                ends[side] *= gamma_mixture_quantile(mean, shape, prob) / np.mean(apart, axis=0)
+            apart = [gamma_mixture_quantiles(mean[:, b], shape[:, b], self.probs) for b in batches]
+            ends *= (gamma_mixture_quantiles(mean, shape, self.probs) / np.mean(apart, axis=0)).T
         return _Ends(ends / rate.mean(axis=1), rate, moments)
 
     def from_draws(self, over: Averaging) -> Prices:

@@ -6,7 +6,7 @@ from support.books import COUNTS, active, count_book, count_data, eb, fit, with_
 
 import bayescred as bc
 from bayescred.likelihoods.families.counts import integrals as count_integrals
-from bayescred.numerics.mixtures import gamma_mixture_quantile
+from bayescred.numerics.mixtures import gamma_mixture_quantiles
 
 DATA = count_data()
 BOOK = count_book()
@@ -52,7 +52,7 @@ def test_gamma_mixture_quantiles_hold_their_probability(seed):
     scatter = np.exp(rng.uniform(-9, 1, (2, 200, 1))) * rng.normal(size=(2, 200, 8))
     mean, shape = np.exp(rng.uniform([[[-9]], [[-2]]], [[[9]], [[25]]], (2, 200, 1)) + scatter)
     prob = rng.choice([0.0005, 0.05, 0.25, 0.95, 0.9995])
-    found = gamma_mixture_quantile(mean, shape, prob)[:, None]
+    found = gamma_mixture_quantiles(mean, shape, [prob])
     below, above = (
         stats.gamma.cdf(found * side, shape, scale=mean / shape).mean(axis=1)
         for side in (1 - 1e-5, 1 + 1e-5)

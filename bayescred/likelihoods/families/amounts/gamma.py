@@ -25,7 +25,7 @@ from bayescred.likelihoods.families.effects import (
 )
 from bayescred.likelihoods.families.family import EffectMoments, Entries, Totals
 from bayescred.likelihoods.parameters import POSITIVE, Derived, Draws, Parameter, Prior
-from bayescred.numerics.mixtures import gamma_mixture_quantile
+from bayescred.numerics.mixtures import gamma_mixture_quantiles
 
 _FLAT_BELOW = 1e-13  # a spread this small has a slope that rounding swamps
 
@@ -204,12 +204,12 @@ class GammaFamily(AmountFamily[GammaHistories]):
         draws: Draws,
         entries: Entries,
         new_rate: np.ndarray,
-        probs: tuple[float, float],
+        probs: tuple[float, ...],
     ) -> tuple[np.ndarray, EffectMoments]:
         shape, scale = (own[entries.history] for own in self._posterior(part, rate, draws))
         reciprocal = shape / (scale * new_rate)  # the mean of one over the true mean, a gamma
-        ends = [1 / gamma_mixture_quantile(reciprocal, shape, 1 - prob) for prob in probs]
-        return np.column_stack(ends), self.effect_moments(part, rate, draws, entries)
+        ends = 1 / gamma_mixture_quantiles(reciprocal, shape, [1 - prob for prob in probs])
+        return ends, self.effect_moments(part, rate, draws, entries)
 
     def credibility(
         self, part: GammaHistories, rate: np.ndarray, draws: Draws, entries: Entries

@@ -245,7 +245,7 @@ class TweedieFamily(AmountFamily[TweedieHistories]):
         draws: Draws,
         entries: Entries,
         new_rate: np.ndarray,
-        probs: tuple[float, float],
+        probs: tuple[float, ...],
     ) -> tuple[np.ndarray, EffectMoments]:
         law = self._posterior(part, np.log(rate), draws)
         ends = tweedie_posterior.quantiles(law, entries.history, new_rate, probs)

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bayescred.likelihoods.families.amounts.tweedie_effect import Posterior, mode
+from bayescred.numerics import roots
 from bayescred.numerics.compiling import helper, inline, kernel
 from bayescred.numerics.vector_math import exp
 
 _NODES = 48  # of each distribution function, which is then good to about 1e-5
 _DEPTH = 16.0  # the grid ends where the log density has fallen this far
 _SHOULDER = 1.2  # in standard deviations: where the sampler's envelope touches the density
-_NEWTON_STEPS = 20  # between two modes they can cycle, so bisection finishes what they leave
+_TOLERANCE = 1e-6  # a last Newton step, over the width of all the grids
 
 
 class _Grids(NamedTuple):
@@ -75,22 +76,19 @@ def _mixture(grids: _Grids, log_rate: np.ndarray, at: float) -> tuple[float, flo
 
 
 @helper
-def _solve(grids: _Grids, log_rate: np.ndarray, prob: float) -> float:
-    """Newton's method inside a bracket."""
+def _quantile(grids: _Grids, log_rate: np.ndarray, prob: float) -> float:
     low, high = np.inf, -np.inf
     for draw in range(len(log_rate)):
         start = log_rate[draw] + grids.low[draw]
         low, high = min(low, start), max(high, start + (_NODES - 1) * grids.step[draw])
-    at, tolerance = (low + high) / 2, 1e-9 * (high - low)
-    for step in range(100):
-        below, density = _mixture(grids, log_rate, at)
-        low, high = (low, at) if below > prob else (at, high)
-        trial = at - (below - prob) / density
-        trial = trial if low <= trial <= high and step < _NEWTON_STEPS else (low + high) / 2
-        if abs(trial - at) <= tolerance:
+    search, tolerance = roots.Search((low + high) / 2, low, high), _TOLERANCE * (high - low)
+    for step in range(roots.MOST_STEPS):
+        below, density = _mixture(grids, log_rate, search.at)
+        local = roots.Local(below - prob, density, 0.0)
+        search, moving = roots.advance_one(search, local, step, tolerance)
+        if not moving:
             break
-        at = trial
-    return at
+    return search.at
 
 
 @kernel
@@ -113,7 +111,7 @@ def _quantiles(
                 grids.step[draw] = (high[own, draw] - low[own, draw]) / (_NODES - 1)
             _tabulate(law, own, centre, grids)
         for place in range(len(probs)):
-            out[entry, place] = _solve(grids, log_rate[entry], probs[place])
+            out[entry, place] = _quantile(grids, log_rate[entry], probs[place])
 
 
 def quantiles(

@@ -16,7 +16,7 @@ from bayescred.likelihoods.families.effect_law import ClosedForm
 from bayescred.likelihoods.families.effects import SMALLEST_VARIANCE, law_of, rising
 from bayescred.likelihoods.families.family import EffectMoments
 from bayescred.numerics.compiling import kernel
-from bayescred.numerics.mixtures import gamma_mixture_quantile
+from bayescred.numerics.mixtures import gamma_mixture_quantiles
 from bayescred.numerics.running.threads import slices
 from bayescred.numerics.vector_math import exp, log1p
 
@@ -140,8 +140,7 @@ class PoissonGamma(CountIntegrals):
         moments = self.moments(part, rate, variances)
         history = np.repeat(np.arange(len(part)), np.diff(users))
         mean, variance = moments.mean[history], moments.variance[history]
-        ends = [gamma_mixture_quantile(new_rate * mean, mean**2 / variance, p) for p in probs]
-        return np.column_stack(ends), moments
+        return gamma_mixture_quantiles(new_rate * mean, mean**2 / variance, probs), moments
 
     def sample(
         self,

@@ -228,7 +228,7 @@ class CountFamily(Family[CountHistories]):
         draws: Draws,
         entries: Entries,
         new_rate: np.ndarray,
-        probs: tuple[float, float],
+        probs: tuple[float, ...],
     ) -> tuple[np.ndarray, EffectMoments]:
         users, variances = starts(entries.history, len(part)), self.variances(draws)
         ends, moments = self.integrals.quantiles(part, rate, variances, users, new_rate, probs)

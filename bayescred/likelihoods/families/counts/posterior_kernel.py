@@ -6,12 +6,12 @@ import numpy as np
 
 from bayescred.likelihoods.families.counts.histories import KernelRows
 from bayescred.numerics import quadrature as q
+from bayescred.numerics import roots
 from bayescred.numerics.compiling import helper, inline, kernel
 
 MOMENTS, QUANTILES, SAMPLES = range(3)
 _TAIL_REACH = 40  # e-foldings of the left tail that the search for a quantile may enter
 _QUANTILE_TOLERANCE = 1e-4  # a last Newton step, in standard deviations
-_NEWTON_STEPS = 20  # between two modes they can cycle, so bisection finishes what they leave
 
 
 class Request(NamedTuple):
@@ -93,21 +93,19 @@ def _quantile(
         square += (centre * centre + 1 / lane.curvature[i]) / count
     spread = np.sqrt(max(square - mean * mean, 1e-14))
     at = mean + spread * 4.91 * (prob**0.14 - (1 - prob) ** 0.14)  # Tukey's normal quantile
-    for step in range(200):
-        at = at if low < at < high and step < _NEWTON_STEPS else 0.5 * (low + high)
+    search = roots.Search(at if low < at < high else 0.5 * (low + high), low, high)
+    tolerance = _QUANTILE_TOLERANCE * min(spread, 1.0)
+    for step in range(roots.MOST_STEPS):
         total = density = 0.0
         for i in range(first, stop):
-            own_total, own_density = _distribution(i, grid, work, below, at - shift[i])
+            own_total, own_density = _distribution(i, grid, work, below, search.at - shift[i])
             total += own_total
             density += own_density
-        excess = total - prob * count
-        low, high = (low, at) if excess > 0 else (at, high)
-        if abs(excess) < _QUANTILE_TOLERANCE * density * min(spread, 1.0):
-            return at - excess / density
-        if high - low < 1e-10:
-            return at
-        at -= excess / density
-    return np.nan
+        local = roots.Local(total - prob * count, density, 0.0)
+        search, moving = roots.advance_one(search, local, step, tolerance)
+        if not moving:
+            break
+    return search.at
 
 
 @helper

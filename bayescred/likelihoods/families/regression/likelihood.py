@@ -21,7 +21,7 @@ from bayescred.likelihoods.families.regression.tables import (
     RiskCoefficients,
 )
 from bayescred.numerics.linear.matrices import matrix_root
-from bayescred.numerics.mixtures import normal_mixture_quantile
+from bayescred.numerics.mixtures import normal_mixture_quantiles
 from bayescred.numerics.running.threads import slices, spread
 
 _BATCH_CELLS = 400_000  # draws times rows times q squared, at once
@@ -123,13 +123,14 @@ class RegressionLikelihood(RegressionBook, RatesCoefficients):
         with np.errstate(all="ignore"):
             removed = 1 - found.variance / found.prior_variance
             sd = np.sqrt(np.where(rounding, np.abs(found.variance), found.variance))
+        lower, upper = normal_mixture_quantiles(mean, sd, [(1 - prob) / 2, (1 + prob) / 2]).T
         return Prices(
             manual=manual,
             credibility=np.where(found.prior_variance != 0, removed, 0).mean(axis=1) * seen,
             premium=np.where(seen, mean.mean(axis=1), manual),
             premium_sd=np.sqrt((sd**2).mean(axis=1) + mean.var(axis=1)),
-            lower=normal_mixture_quantile(mean, sd, (1 - prob) / 2),
-            upper=normal_mixture_quantile(mean, sd, (1 + prob) / 2),
+            lower=lower,
+            upper=upper,
             process_var=draws.within_var.mean() / self.weighed(new).volume,
         )
 

@@ -19,7 +19,7 @@ from bayescred.likelihoods.families.effect_law import SHARED_VAR
 from bayescred.likelihoods.families.effects import SMALLEST_VARIANCE
 from bayescred.likelihoods.families.family import EffectMoments, Entries, Family, Totals
 from bayescred.likelihoods.parameters import Draws, Parameter, Prior, between
-from bayescred.numerics.mixtures import gamma_mixture_quantile
+from bayescred.numerics.mixtures import gamma_mixture_quantiles
 
 PERSISTENCE = Parameter(
     "persistence",
@@ -180,12 +180,11 @@ class DriftFamily(Family[CountHistories]):
         draws: Draws,
         entries: Entries,
         new_rate: np.ndarray,
-        probs: tuple[float, float],
+        probs: tuple[float, ...],
     ) -> tuple[np.ndarray, EffectMoments]:
         moments = self.effect_moments(part, rate, draws, entries)
         shape = moments.mean**2 / moments.variance
-        ends = [gamma_mixture_quantile(new_rate * moments.mean, shape, p) for p in probs]
-        return np.column_stack(ends), moments
+        return gamma_mixture_quantiles(new_rate * moments.mean, shape, probs), moments
 
     def credibility(
         self, part: CountHistories, rate: np.ndarray, draws: Draws, entries: Entries
