@@ -1,5 +1,6 @@
 import ast
-from collections import Counter
+import re
+from collections import Counter, defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -92,6 +93,14 @@ def test_only_the_registry_tells_effect_laws_apart_by_name():
             nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
             uses = (own for own in nodes if isinstance(own, ast.Compare | ast.Call | ast.Subscript))
             assert not any(map(names_a_law, uses)), module
+
+
+def test_no_name_is_given_to_two_classes():
+    homes = defaultdict(list)
+    for module, path in MODULES.items():
+        for name in re.findall(r"^(?:class|type) (\w+)", path.read_text(encoding="utf-8"), re.M):
+            homes[name].append(module)
+    assert {name: modules for name, modules in homes.items() if len(modules) > 1} == {}
 
 
 def test_no_folder_is_crowded():

@@ -34,7 +34,7 @@ def sample(
     target = Target(model, model.likelihood, settings)
     routes = _routes(target, BY_NAME.get(sampler))
     if client is not None and not routes[0].takes_client:
-        raise ValueError("client= speeds up batches of Metropolis proposals; this fit needs NUTS.")
+        raise ValueError("This fit is sampled by NUTS, which cannot use client=. Leave it out.")
     with model.likelihood.on_cluster(client) as likelihood, single_blas():
         target = replace(target, likelihood=likelihood)
         found, route = _first_that_works(target, routes, finish)

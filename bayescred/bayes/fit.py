@@ -29,8 +29,7 @@ from bayescred.results.core import fitted_of
 from bayescred.results.facts import Facts
 
 _SECOND_MODE = (
-    "That happens when the book contradicts a prior. Check the prior against the book, and widen "
-    "it, or use sampler='metropolis', which moves between modes."
+    "That happens when the book contradicts a prior. Check the prior against the book, and widen it"
 )
 
 
@@ -133,7 +132,9 @@ def fit(
         facts.sampler_note = f"{facts.sampler_note} {unused}".strip()
     _warn_unless_converged(found, chains, route.remedy)
     if missed:
-        _doubt(found, f"The premiums may be wrong: {missed}. {_SECOND_MODE}")
+        other = ", or use sampler='metropolis', which moves between modes"
+        remedy = _SECOND_MODE if route.weighs_modes else _SECOND_MODE + other
+        _doubt(found, f"The premiums may be wrong: {missed}. {remedy}.")
     warn_if_unusable(fitted_of(found))
     return found
 

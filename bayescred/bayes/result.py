@@ -9,8 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from bayescred.bayes.latent import LatentFitted
-from bayescred.bayes.workflow.book_groups import ROW_LABELS, group_of, with_rows
-from bayescred.bayes.workflow.groups import GROUPS, KEPT_GROUPS, KeptGroups, Workflow, kept_group
+from bayescred.bayes.workflow.arviz_book import ROW_LABELS, group_of, with_rows
+from bayescred.bayes.workflow.arviz_draws import (
+    GROUPS,
+    KEPT_GROUPS,
+    KeptGroups,
+    Workflow,
+    kept_group,
+)
 from bayescred.bayes.workflow.loo import efficiency_of, leave_one_risk_out
 from bayescred.bayes.workflow.sensitivity import PriorSensitivity, prior_sensitivity
 from bayescred.data import checks

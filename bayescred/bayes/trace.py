@@ -8,7 +8,7 @@ import xarray as xr
 from bayescred.bayes.density.model_graph import ModelGraph, Values
 from bayescred.bayes.run import Run
 from bayescred.bayes.samplers.interface import Report
-from bayescred.bayes.workflow.book_groups import group_of
+from bayescred.bayes.workflow.arviz_book import group_of
 from bayescred.data import checks
 
 SAMPLER = "trace"

@@ -130,7 +130,7 @@ def simulated_pvalue(observed: float, replicates: np.ndarray) -> float:
     return float((1 + np.sum(replicates >= observed)) / (1 + len(replicates)))
 
 
-class _Found(TypedDict):
+class _Verdict(TypedDict):
     statistic: float
     pvalue: float
     pvalue_method: str
@@ -144,7 +144,7 @@ def _test(
     bootstrap: int,
     seed: int | None,
     client: Client | None,
-) -> _Found:
+) -> _Verdict:
     checks.at_least("bootstrap", bootstrap, 0)
     warn_of_empty_levels(experience)
     experience = _with_groups_known(experience, noise)

@@ -36,7 +36,9 @@ from bayescred.results.facts import Facts
 
 _MOST_LOSSES = 20_000_000
 
-type Weights = float | Sequence[float] | dict[str, float] | np.ndarray | pd.Series | pd.DataFrame
+type Credibilities = (
+    float | Sequence[float] | dict[str, float] | np.ndarray | pd.Series | pd.DataFrame
+)
 
 
 @dataclass(frozen=True)
@@ -223,7 +225,7 @@ class Selection(ClassicalResult):
         return Sections(title, facts, {"The best submodel at the design point": self.best} | tables)
 
 
-def _given_weights(experience: Experience, weights: Weights) -> list[list[float]]:
+def _given_weights(experience: Experience, weights: Credibilities) -> list[list[float]]:
     terms, labels = experience.design.terms, experience.labels
     if isinstance(weights, pd.DataFrame):
         weights = weights.reindex(index=labels, columns=terms)
@@ -240,7 +242,7 @@ def _given_weights(experience: Experience, weights: Weights) -> list[list[float]
 
 
 def select_regression(
-    book: Portfolio, at: Table, criterion: str = "R", *, credibility: Weights | None = None
+    book: Portfolio, at: Table, criterion: str = "R", *, credibility: Credibilities | None = None
 ) -> Selection:
     """The expected squared loss of every submodel at one design point, for each risk.
 

@@ -8,7 +8,7 @@ import pandas as pd
 from bayescred.data import checks
 from bayescred.data.days import as_dates
 from bayescred.data.grouping import ranges
-from bayescred.data.joining.periods import Periods
+from bayescred.data.joining.periods import CalendarPeriods
 
 
 def _table(name: str) -> pd.DataFrame:
@@ -183,7 +183,7 @@ def motor_listings(
     checks.at_least("postcodes", postcodes, 1)
     rng = np.random.default_rng(seed)
     policy, year, start, stop = _annual_covers(rng, policies, years)
-    exposure = Periods().years_between(start, stop)
+    exposure = CalendarPeriods().years_between(start, stop)
 
     band = np.digitize(rng.triangular(18, 38, 80, policies)[policy] + year, [25, 35, 45, 55, 65])
     size = rng.lognormal(0, 1, postcodes)
@@ -232,6 +232,6 @@ def _annual_covers(
     policy, year = np.repeat(np.arange(policies), length), ranges(joins, length)
     month = 12 * (2020 - 1970 + year) + rng.integers(12, size=policies)[policy]
     day = rng.integers(28, size=policies)[policy]
-    start, stop = (Periods("month").opening(first) + day for first in (month, month + 12))
+    start, stop = (CalendarPeriods("month").opening(first) + day for first in (month, month + 12))
     cancels = (year == (joins + stays - 1)[policy]) & (rng.random(len(policy)) < 0.5)
     return policy, year, start, np.where(cancels, rng.integers(start + 14, stop), stop)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-type Column = np.ndarray | pd.Series | pd.Index
+type Key = np.ndarray | pd.Series | pd.Index
 
 _SORT_BELOW = 2000  # entries; a sample of this many also shows whether values repeat
 
 
-def label_codes(values: Column) -> tuple[np.ndarray, pd.Index]:
+def label_codes(values: Key) -> tuple[np.ndarray, pd.Index]:
     """Codes into the sorted distinct labels, which may be of mixed types."""
     codes, labels = pd.factorize(values)
     labels = pd.Index(labels, tupleize_cols=False)
@@ -45,7 +45,7 @@ def _ranked(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(numbers, return_inverse=True)
 
 
-def distinct(columns: Sequence[Column], size: int) -> tuple[np.ndarray, np.ndarray]:
+def distinct(columns: Sequence[Key], size: int) -> tuple[np.ndarray, np.ndarray]:
     """Each row's rank among the distinct rows of `columns`, and one row of each rank."""
     key, span = np.zeros(size, dtype=np.int64), 1
     for column in columns:

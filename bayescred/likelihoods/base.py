@@ -272,7 +272,9 @@ class Likelihood(Rater):
     def on_cluster(self, client: Client | None) -> AbstractContextManager["Likelihood"]:
         """The same likelihood, evaluated by a Dask client's workers."""
         if client is not None:
-            raise ValueError("client= is for poisson_shared, nb_shared and nb_saturated.")
+            raise ValueError(
+                "client= is for the count models, gamma_shared and tweedie_shared. Leave it out."
+            )
         return nullcontext(self)
 
 

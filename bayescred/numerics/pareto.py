@@ -28,7 +28,7 @@ class ShapePrior:
 
 
 @dataclass(frozen=True)
-class Posterior:
+class TailPosterior:
     """Points of a grid, and their probabilities."""
 
     scale: np.ndarray
@@ -61,7 +61,7 @@ def limited_moment(scale: np.ndarray, shape: np.ndarray, limit: float, order: in
     return 2 * scale**2 * (integral(1 - 2 * shape) - np.where(np.isinf(first), 0, first)) / shape
 
 
-def posterior(values: np.ndarray, limit: float, prior: ShapePrior) -> Posterior:
+def posterior(values: np.ndarray, limit: float, prior: ShapePrior) -> TailPosterior:
     """Values at or above `limit` are known only to be so. The log scale has a flat prior."""
     exact, censored = values[values < limit], int((values >= limit).sum())
 
@@ -82,4 +82,4 @@ def posterior(values: np.ndarray, limit: float, prior: ShapePrior) -> Posterior:
         places, axes = np.argwhere(kept), [0, 1]
         low = edges[np.maximum(places.min(axis=0) - 2, 0), axes]
         high = edges[np.minimum(places.max(axis=0) + 3, nodes), axes]
-    return Posterior(np.exp(log_scale[kept]), shape[kept], special.softmax(found[kept]))
+    return TailPosterior(np.exp(log_scale[kept]), shape[kept], special.softmax(found[kept]))

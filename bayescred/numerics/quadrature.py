@@ -99,7 +99,7 @@ class Workspace(NamedTuple):
     log_sum: np.ndarray  # sum_t log(1 + alpha m_t theta) / alpha, for LOGARITHMIC terms
 
 
-class Block(NamedTuple):
+class LaneBlock(NamedTuple):
     """What the workspace holds. Terms with y > 0 come first."""
 
     kind: int
@@ -114,7 +114,7 @@ class Accuracy(NamedTuple):
     second_moment: bool  # whether the grid must also hold the mean of theta squared
 
 
-class Grid(NamedTuple):
+class NodeRange(NamedTuple):
     """Nodes `first` to `stop` - 1. Node `first` stands for the whole tail to its left."""
 
     first: int
@@ -184,7 +184,7 @@ def look_up(table: np.ndarray, row: int, log_u: float) -> tuple[float, float, fl
 
 
 @inline
-def pad_terms(block: Block, work: Workspace) -> None:
+def pad_terms(block: LaneBlock, work: Workspace) -> None:
     """Fill the last product with terms that change nothing."""
     for t in range(block.terms, block.terms + TERMS_PER_LOG - block.terms % TERMS_PER_LOG):
         for i in range(block.lanes):
@@ -192,7 +192,7 @@ def pad_terms(block: Block, work: Workspace) -> None:
 
 
 @helper
-def add_terms(block: Block, work: Workspace, table: np.ndarray | None, k: int) -> None:
+def add_terms(block: LaneBlock, work: Workspace, table: np.ndarray | None, k: int) -> None:
     """Add sum_t g_t to node k's log weight. Numba leaves out the branch for a table of None."""
     lane, m, y, n = work.lanes[0], work.m, work.y, block.lanes
     theta, out, log_sum = work.theta[k], work.weight[k], work.log_sum[k]
@@ -221,7 +221,7 @@ def add_terms(block: Block, work: Workspace, table: np.ndarray | None, k: int) -
 
 
 @inline
-def _measure_at_modes(block: Block, work: Workspace, table: np.ndarray | None) -> None:
+def _measure_at_modes(block: LaneBlock, work: Workspace, table: np.ndarray | None) -> None:
     """The slope and curvature of the log integrand at each lane's present guess."""
     lane, m, n = work.lanes[0], work.m, block.lanes
     for i in range(n):
@@ -250,7 +250,7 @@ def _measure_at_modes(block: Block, work: Workspace, table: np.ndarray | None) -
 
 
 @helper
-def _find_modes(block: Block, work: Workspace, table: np.ndarray | None) -> None:
+def _find_modes(block: LaneBlock, work: Workspace, table: np.ndarray | None) -> None:
     """Newton's method inside a shrinking bracket, from the mode for a gamma theta."""
     lane, n = work.lanes[0], block.lanes
     for i in range(n):
@@ -273,7 +273,7 @@ def _find_modes(block: Block, work: Workspace, table: np.ndarray | None) -> None
 
 @inline
 def _place_node(
-    block: Block, work: Workspace, table: np.ndarray | None, k: int, neighbour: int
+    block: LaneBlock, work: Workspace, table: np.ndarray | None, k: int, neighbour: int
 ) -> None:
     """Node k's position, and the log of its integrand."""
     lane, x, theta, log_weight = work.lanes[0], work.x[k], work.theta[k], work.weight[k]
@@ -297,7 +297,7 @@ def _adds_to_second_moment(work: Workspace, k: int, i: int, negligible: float) -
 
 @helper
 def _grow(
-    block: Block, work: Workspace, table: np.ndarray | None, accuracy: Accuracy, direction: int
+    block: LaneBlock, work: Workspace, table: np.ndarray | None, accuracy: Accuracy, direction: int
 ) -> int:
     """Add nodes from the centre outwards until every lane's weight is negligible. Returns the
     last one added."""
@@ -332,7 +332,7 @@ def _grow(
 
 
 @inline
-def _add_left_tail(block: Block, work: Workspace, edge: int, geometric: bool) -> None:
+def _add_left_tail(block: LaneBlock, work: Workspace, edge: int, geometric: bool) -> None:
     """Node `edge` - 1 takes the weight of all the nodes left of `edge`, at their mean position.
     Under a gamma density they fall by a constant ratio r, and sum to w r / (1 - r)."""
     lane, sign = work.lanes[0], 1.0 - 2.0 * (edge % 2)
@@ -347,7 +347,9 @@ def _add_left_tail(block: Block, work: Workspace, edge: int, geometric: bool) ->
 
 
 @helper
-def integrate(block: Block, work: Workspace, table: np.ndarray | None, accuracy: Accuracy) -> Grid:
+def integrate(
+    block: LaneBlock, work: Workspace, table: np.ndarray | None, accuracy: Accuracy
+) -> NodeRange:
     """Fill the grid. A lane's integral is then mass * step * exp(peak + constant)."""
     lane, n = work.lanes[0], block.lanes
     geometric = lane.square[0] == 0 and lane.down[0] == 0
@@ -371,16 +373,16 @@ def integrate(block: Block, work: Workspace, table: np.ndarray | None, accuracy:
         for i in range(n):
             rough += abs(lane.alternating[i]) > _ROUGHNESS * lane.mass[i]
         if not rough:
-            return Grid(left - 1, right + 1)
+            return NodeRange(left - 1, right + 1)
         for i in range(n):
             lane.step[i] *= 0.5
     for i in range(n):
         lane.mass[i] = np.nan
-    return Grid(left - 1, right + 1)
+    return NodeRange(left - 1, right + 1)
 
 
 @helper
-def moment_past(grid: Grid, work: Workspace, accuracy: Accuracy, i: int, power: int) -> float:
+def moment_past(grid: NodeRange, work: Workspace, accuracy: Accuracy, i: int, power: int) -> float:
     """Lane i's sum of weight * theta^power over the nodes right of the grid. They fall by the
     ratio r of the last two, and sum to the last times r / (1 - r); or to infinity."""
     last, step = grid.stop - 1, work.lanes[0].step[i]

@@ -1,6 +1,8 @@
-"""Equally weighted draws from weighted ones."""
+"""Seeds, and equally weighted draws from weighted ones."""
 
 import numpy as np
+
+type Seed = int | np.random.Generator | None
 
 
 def systematic(weights: np.ndarray, count: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bayescred.bayes.result import BayesFit, prior_of
-from bayescred.bayes.workflow.groups import kept_group
+from bayescred.bayes.workflow.arviz_draws import kept_group
 from bayescred.data import checks
 from bayescred.data.rows import Rows
 from bayescred.likelihoods.base import Likelihood

@@ -28,7 +28,7 @@ from bayescred.results.explaining.ledger import Ledger, amounts
 from bayescred.results.hypothesis import TestResult
 from bayescred.results.result import Result
 
-type Method = Callable[[Portfolio], Result]
+type Refit = Callable[[Portfolio], Result]
 
 MODEL, GLM, MANUAL = "this model", "Poisson GLM", "manual rate alone"
 _CLEAR = 2  # standard errors
@@ -112,7 +112,7 @@ def _model(kind: Callable[..., Rater], like: Rater, book: Portfolio, **options: 
     return SimpleNamespace(likelihood=kind(experience, **options))
 
 
-def _same_method(result: Result) -> Method | None:
+def _same_method(result: Result) -> Refit | None:
     """The estimator behind a result, as far as the result records it."""
     fitted = fitted_of(result)
     rater, options, cells = fitted.rater, fitted.rater.options, fitted.experience.cell_columns
@@ -120,7 +120,7 @@ def _same_method(result: Result) -> Method | None:
     # A linear premium's rater has the options of the likelihood that it was estimated from.
     behind = CountLikelihood if fitted.experience.counts else TweedieLikelihood
     own = type(rater) if isinstance(rater, Likelihood) else behind
-    methods: dict[str, Method] = {
+    methods: dict[str, Refit] = {
         "Bühlmann": lambda book: classical.buhlmann(_model(own, rater, book, **options)),
         "Bühlmann-Straub": lambda book: classical.buhlmann_straub(book, variant, cells or None),
         "GEE": classical.regression_credibility,

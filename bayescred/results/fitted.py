@@ -12,14 +12,13 @@ from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote, Table
 from bayescred.errors import ApproximationWarning, BoundaryWarning, DataWarning, warn
 from bayescred.likelihoods.base import Prices, Rater
+from bayescred.numerics.resampling import Seed
 from bayescred.numerics.running.progress import watched
 from bayescred.results.facts import Facts
 
 COLUMNS = ["manual", "credibility", "relativity", "premium", "premium_sd", "lower", "upper"]
 AMOUNTS = ["premium", "premium_sd", "lower", "upper"]  # these scale with exposure, as manual does
 _BLOCK_CELLS = 8_000_000  # draws times rows at once: 64 MB
-
-type Seed = int | np.random.Generator | None
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
 from bayescred.data.rows import Quote
-from bayescred.results.fitted import Fitted, Seed
+from bayescred.numerics.resampling import Seed
+from bayescred.results.fitted import Fitted
 
 
 @dataclass(frozen=True)

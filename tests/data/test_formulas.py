@@ -139,17 +139,17 @@ def test_a_design_that_borrows_a_module_pickles():
 
 
 @pytest.mark.parametrize(
-    ("response", "linear", "rescaled"),
+    ("response", "linear"),
     [
-        *[(r, True, False) for r in ("x", "I(x / z)", "np.minimum(x, 5)", "I(x + z)", "Q('x')")],
-        *[(r, True, True) for r in ("I(x / 1000)", "I(100 * x / z)", "I(x / (z / 100))")],
-        *[(r, False, False) for r in ("log(x)", "sqrt(x)", "x**2", "I(x * x)", "scale(x)")],
-        *[(r, False, False) for r in ("I(log(x) / z)", "I(x > 0)", "np.log1p(x / z)")],
+        *[(r, True) for r in ("x", "I(x / z)", "np.minimum(x, 5)", "I(x + z)", "Q('x')")],
+        *[(r, True) for r in ("I(x / 1000)", "I(100 * x / z)", "I(x / (z / 100))")],
+        *[(r, False) for r in ("log(x)", "sqrt(x)", "x**2", "I(x * x)", "scale(x)")],
+        *[(r, False) for r in ("I(log(x) / z)", "I(x > 0)", "np.log1p(x / z)")],
     ],
 )
-def test_what_the_response_does_to_an_amount(response, linear, rescaled):
+def test_what_the_response_does_to_an_amount(response, linear):
     formula = Formula(f"{response} ~ 1", T.columns)
-    assert (formula.response_is_linear, formula.response_is_rescaled) == (linear, rescaled)
+    assert formula.response_is_linear == linear
 
 
 @pytest.mark.parametrize(

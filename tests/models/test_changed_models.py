@@ -32,7 +32,7 @@ from support.paths import SAVED
 
 import bayescred as bc
 from bayescred.bayes.density.posterior import Posterior
-from bayescred.bayes.workflow import groups
+from bayescred.bayes.workflow import arviz_draws
 from bayescred.models.integrated import ByRisk
 
 BOOK = count_book(40)
@@ -337,7 +337,7 @@ def test_a_power_too_far_to_follow_is_flagged(plain):
 
 
 def test_a_large_book_is_thinned_or_refused(plain, monkeypatch):
-    monkeypatch.setattr(groups, "_MOST_CELLS", 96_000)
+    monkeypatch.setattr(arviz_draws, "_MOST_CELLS", 96_000)
     with pytest.warns(bc.ApproximationWarning, match="keeps 100 of each chain's 1,000"):
         tree = plain.to_arviz()
     for group in (
@@ -351,7 +351,7 @@ def test_a_large_book_is_thinned_or_refused(plain, monkeypatch):
     whole = plain.to_arviz("log_likelihood", draws=1000)
     xr.testing.assert_allclose(tree.log_likelihood.n, whole.log_likelihood.n[:, ::10])
     assert set(whole.children) == {*plain.idata.children, "log_likelihood"}
-    monkeypatch.setattr(groups, "_MOST_CELLS", 10_000)
+    monkeypatch.setattr(arviz_draws, "_MOST_CELLS", 10_000)
     with pytest.raises(bc.LimitError, match="groups="):
         plain.to_arviz()
 

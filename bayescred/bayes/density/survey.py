@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import NormalRV
 
 from bayescred.bayes.density.posterior import Posterior
-from bayescred.bayes.samplers.modes import Line, stretches_of
+from bayescred.bayes.samplers.modes import Line, basins_of
 from bayescred.bayes.whitening.whitened import WhitenedPosterior
 from bayescred.models.model import CredibilityModel
 from bayescred.numerics.running.threads import slices
@@ -19,7 +19,7 @@ from bayescred.numerics.running.threads import slices
 CHEAP_WORK = 8_000  # rows; in a larger book a normal prior is taken to leave one mode
 _BATCH_CELLS = 500_000
 _MOST_LINES = 100  # a term on many effects would cost more to trace than to sample
-# A stretch was missed if it has this share, and the draws gave it under a fifth of that.
+# A basin was missed if it has this share, and the draws gave it under a fifth of that.
 _NOTABLE_SHARE, _SHORTFALL, _FEWEST_DUE = 0.02, 5, 20
 
 
@@ -40,7 +40,7 @@ def suspects(model: CredibilityModel) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Survey:
+class ModeSurvey:
     """Around `centre`, which is in the coordinates of `white` if there are any."""
 
     posterior: Posterior
@@ -56,7 +56,7 @@ class Survey:
         centre: np.ndarray,
         times_covariance: Callable[[np.ndarray], np.ndarray],
         names: list[str],
-    ) -> "Survey":
+    ) -> "ModeSurvey":
         survey, numbers = cls(posterior, white, centre, []), np.arange(len(centre))
         owned = sorted((numbers[posterior.places[name]] for name in names), key=len)
         lines = []
@@ -86,7 +86,7 @@ class Survey:
         def logp(distances: np.ndarray) -> np.ndarray:
             return (self.white or self.posterior).logp(self.centre + distances[:, None] * direction)
 
-        return Line(coordinate, direction, stretches_of(logp, log_prior, -here[coordinate] / sd))
+        return Line(coordinate, direction, basins_of(logp, log_prior, -here[coordinate] / sd))
 
     @property
     def better_start(self) -> np.ndarray | None:
@@ -95,20 +95,20 @@ class Survey:
         return np.sum([own.heaviest.mean * own.direction for own in far], axis=0) if far else None
 
     def missed(self, draws: xr.DataTree, shown: Callable[[str], str]) -> str:
-        """A sentence on the first notable stretch that the draws have hardly visited, if any."""
+        """A sentence on the first notable basin that the draws have hardly visited, if any."""
         for line in self.lines:
             name, place = self.posterior.owner(line.coordinate)
             values = draws[name].values.reshape(draws.sizes["chain"] * draws.sizes["draw"], -1)
-            for stretch in line.stretches:
-                if stretch.share < max(_NOTABLE_SHARE, _FEWEST_DUE / len(values)):
+            for basin in line.basins:
+                if basin.share < max(_NOTABLE_SHARE, _FEWEST_DUE / len(values)):
                     continue
-                distances = np.clip(stretch.mean + np.array([-3, 0, 3]) * stretch.sd, *stretch.ends)
+                distances = np.clip(basin.mean + np.array([-3, 0, 3]) * basin.sd, *basin.ends)
                 found = self.posterior.variables(self.points(distances[:, None] * line.direction))
                 low, middle, high = np.sort(found[0][name].reshape(3, -1)[:, place])
                 visits = np.mean((low <= values[:, place]) & (values[:, place] <= high))
-                if visits < stretch.share / _SHORTFALL:
+                if visits < basin.share / _SHORTFALL:
                     return (
-                        f"about {stretch.share:.0%} of the posterior lies around a second mode, "
+                        f"about {basin.share:.0%} of the posterior lies around a second mode, "
                         f"where {shown(name)} is {middle:.3g}, but {visits:.0%} of the draws do"
                     )
         return ""

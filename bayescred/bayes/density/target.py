@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayescred.bayes.density.posterior import Evaluator, Posterior
-from bayescred.bayes.density.survey import CHEAP_WORK, Survey, suspects
+from bayescred.bayes.density.survey import CHEAP_WORK, ModeSurvey, suspects
 from bayescred.bayes.samplers.interface import LogDensity, SamplerError, Settings
 from bayescred.bayes.samplers.modes import Modes, are_apart, climb, find_mode, log_mass
 from bayescred.bayes.samplers.proposal import Batched
@@ -23,24 +23,24 @@ from bayescred.numerics.running.threads import slices
 _MOST_PARAMETERS = 1_100  # for Metropolis: room for the widest design, whose Hessian is dense
 _SAMPLE_ROWS = 40_000  # of a large book, to come near its mode
 _MOST_MOVES = 3  # from one mode to a heavier one
-_LOUDNESS = 50.0
+_POWER = 50.0
 _HELD = 1e-9  # a coordinate of this scale stays where it starts
 _NORMAL_DRAWS = 1500  # more than the parameters, so that their covariance is full
 _BATCH_CELLS = 500_000
 
 
 @dataclass(frozen=True)
-class _Louder:
-    """A likelihood that outweighs the priors."""
+class _Tempered:
+    """A likelihood raised to a power, so that it outweighs the priors."""
 
     likelihood: Likelihood
 
     def loglik(self, structures: np.ndarray) -> np.ndarray:
-        return _LOUDNESS * self.likelihood.loglik(structures)
+        return _POWER * self.likelihood.loglik(structures)
 
     def loglik_and_gradient(self, structures: np.ndarray) -> Evaluation:
         value, gradient = self.likelihood.loglik_and_gradient(structures)
-        return Evaluation(_LOUDNESS * value, _LOUDNESS * gradient)
+        return Evaluation(_POWER * value, _POWER * gradient)
 
 
 @dataclass
@@ -48,7 +48,7 @@ class Target:
     model: CredibilityModel
     likelihood: Likelihood
     settings: Settings
-    survey: Survey | None = None  # the latest, which each search for the mode leaves
+    survey: ModeSurvey | None = None  # the latest, which each search for the mode leaves
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -142,8 +142,8 @@ class Target:
         names, posterior = suspects(self.model), self.posterior
         if not names or self.likelihood.work > CHEAP_WORK:
             return
-        louder = self.density(_Louder(self.likelihood))
-        yield climb(louder, louder.start, scales, tolerance=1).point
+        tempered = self.density(_Tempered(self.likelihood))
+        yield climb(tempered, tempered.start, scales, tolerance=1).point
         held = np.zeros(len(scales), bool)
         for name in names:
             held[posterior.places[name]] = self.model.rvs_to_transforms[self.model[name]] is None
@@ -152,9 +152,9 @@ class Target:
 
     def _survey(
         self, white: WhitenedPosterior | None, centre: np.ndarray, times_covariance: Batched
-    ) -> Survey:
+    ) -> ModeSurvey:
         names = suspects(self.model)
-        self.survey = Survey.around(self.posterior, white, centre, times_covariance, names)
+        self.survey = ModeSurvey.around(self.posterior, white, centre, times_covariance, names)
         return self.survey
 
     def missed_mode(self, draws: xr.DataTree, weighs_modes: bool) -> str:

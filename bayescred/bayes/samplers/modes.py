@@ -29,7 +29,7 @@ _MOST_COMPONENTS, _COMPONENT_DF = 32, 8.0
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Basin:
     """Of a line, between two valleys of the density."""
 
     share: float
@@ -46,15 +46,15 @@ class Stretch:
 class Line:
     coordinate: int  # the posterior's own, which the line moves
     direction: np.ndarray
-    stretches: list[Stretch]
+    basins: list[Basin]
 
     @property
     def is_plain(self) -> bool:
-        return all(stretch.holds_the_mode for stretch in self.stretches)
+        return all(basin.holds_the_mode for basin in self.basins)
 
     @property
-    def heaviest(self) -> Stretch:
-        return max(self.stretches, key=lambda stretch: stretch.share)
+    def heaviest(self) -> Basin:
+        return max(self.basins, key=lambda basin: basin.share)
 
 
 def _both_sides(side: np.ndarray) -> np.ndarray:
@@ -81,7 +81,7 @@ def _walk(logp: Batched, at: np.ndarray, prior_gain: np.ndarray) -> tuple[np.nda
     return at[~np.isnan(values)], values[~np.isnan(values)]
 
 
-def stretches_of(logp: Batched, log_prior: Batched, centre: float) -> list[Stretch]:
+def basins_of(logp: Batched, log_prior: Batched, centre: float) -> list[Basin]:
     """Both functions take distances. The prior's peaks are visited, and so is its `centre`, since
     they may be far narrower than the gaps in the grid."""
     fine = np.union1d(_both_sides(_FINE_SIDE), np.clip(centre, -_SIDE[-1], _SIDE[-1]))
@@ -100,7 +100,7 @@ def stretches_of(logp: Batched, log_prior: Batched, centre: float) -> list[Stret
     return _split(at, values)
 
 
-def _split(at: np.ndarray, values: np.ndarray) -> list[Stretch]:
+def _split(at: np.ndarray, values: np.ndarray) -> list[Basin]:
     # Each gap's mass, with a log density that is straight across it.
     logs = np.maximum(values - values.max(), -1e4)
     fall = np.maximum(np.abs(np.diff(logs)), 1e-9)
@@ -109,25 +109,25 @@ def _split(at: np.ndarray, values: np.ndarray) -> list[Stretch]:
     cuts = np.union1d(
         _peaks(-logs), np.searchsorted(at, np.clip([-np.inf, -_NEAR, _NEAR, np.inf], at[0], at[-1]))
     )
-    stretches = []
+    basins = []
     for first, last in itertools.pairwise(cuts):
         own = slice(first, last)
         if (share := mass[own].sum()) > _LEAST_SHARE:
             mean = mass[own] @ middles[own] / share
             squares = (middles[own] - mean) ** 2 + np.diff(at)[own] ** 2 / 12
             sd = np.sqrt(mass[own] @ squares / share)
-            stretches.append(Stretch(share, mean, sd, (at[first], at[last])))
-    return stretches
+            basins.append(Basin(share, mean, sd, (at[first], at[last])))
+    return basins
 
 
-def _likely_choices(lines: list[Line]) -> list[tuple[float, list[tuple[Line, Stretch]]]]:
-    """Of a stretch on every line: the share of each, and its moves away from the mode."""
-    choices: list[tuple[float, list[tuple[Line, Stretch]]]] = [(1.0, [])]
+def _likely_choices(lines: list[Line]) -> list[tuple[float, list[tuple[Line, Basin]]]]:
+    """Of a basin on every line: the share of each, and its moves away from the mode."""
+    choices: list[tuple[float, list[tuple[Line, Basin]]]] = [(1.0, [])]
     for line in lines:
         choices = [
             (share * own.share, moves if own.holds_the_mode else [*moves, (line, own)])
             for share, moves in choices
-            for own in line.stretches
+            for own in line.basins
         ]
         choices = sorted(choices, key=lambda choice: -choice[0])[:_MOST_COMPONENTS]
     return choices
@@ -167,7 +167,7 @@ class Modes:
                 sds = np.sqrt([np.diag(own.covariance) for own in (self.main, mode)]) / np.abs(gap)
             best, anywhere = int(sds.sum(axis=0).argmin()), (-np.inf, np.inf)
             ends = [(own_share, 0, sds[0, best]), (share, 1, sds[1, best])]
-            lines.append(Line(best, gap, [Stretch(*end, anywhere) for end in ends]))
+            lines.append(Line(best, gap, [Basin(*end, anywhere) for end in ends]))
         return lines
 
     def far_components(self, axes: np.ndarray) -> list[tuple[float, Student]]:

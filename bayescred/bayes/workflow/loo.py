@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from bayescred.bayes.workflow.book_groups import risk_labels
+from bayescred.bayes.workflow.arviz_book import risk_labels
 from bayescred.errors import ApproximationWarning, warn
 from bayescred.likelihoods.base import Likelihood
 

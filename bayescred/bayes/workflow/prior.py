@@ -8,7 +8,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from bayescred.bayes.density.model_graph import ModelGraph, Values
-from bayescred.bayes.workflow.groups import FAULT, PRIOR_DRAWS
+from bayescred.bayes.workflow.arviz_draws import FAULT, PRIOR_DRAWS
 from bayescred.likelihoods.labelled import STRUCTURES
 from bayescred.likelihoods.parameters import Parameter
 from bayescred.models.graphs import parents

@@ -76,11 +76,6 @@ class Formula:
         return response.is_linear(self._response.tree, self._response)
 
     @property
-    def response_is_rescaled(self) -> bool:
-        """Whether a constant multiplies or divides the response, as in I(cost / 1000)."""
-        return response.is_rescaled(self._response.tree, self._response)
-
-    @property
     def computed_columns(self) -> list[str]:
         """The rating columns that enter arithmetic or logic, and that no factor may read as the
         text 'True' or 'False'."""

@@ -52,23 +52,6 @@ def is_linear(node: ast.expr | None, response: Factor) -> bool:
     return False
 
 
-def is_rescaled(node: ast.expr | None, response: Factor) -> bool:
-    match node:
-        case ast.UnaryOp():
-            return isinstance(node.op, ast.USub) or is_rescaled(node.operand, response)
-        case ast.BinOp() if _reads(node, response):
-            sides = (node.left, node.right)
-            constants = [side for side in sides if not _reads(side, response)]
-            scales = isinstance(node.op, ast.Mult | ast.Div)
-            if scales and any(getattr(side, "value", None) != 1 for side in constants):
-                return True
-            return any(is_rescaled(side, response) for side in sides if side not in constants)
-        case ast.Call():
-            amounts = [amount for amount in _amounts(node) or [] if _reads(amount, response)]
-            return any(is_rescaled(amount, response) for amount in amounts)
-    return False
-
-
 def outcomes(response: Factor) -> list[str]:
     """The response's columns less its divisors: in loss / payroll, payroll is known beforehand."""
     divisors = {

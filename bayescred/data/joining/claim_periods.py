@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayescred.data import checks
 from bayescred.data.joining.keys import NO_MATCH
-from bayescred.data.joining.periods import Periods
+from bayescred.data.joining.periods import CalendarPeriods
 from bayescred.data.periods.notation import FiscalYears, Notation, PandasPeriods, coded, notation_of
 from bayescred.errors import DataError
 
@@ -15,7 +15,11 @@ _CODES = {"year": "yyyyyy", "quarter": "yyyyqq", "month": "yyyymm"}
 
 
 def period_codes(
-    policies: pd.DataFrame, period: str, days: np.ndarray, periods: Periods, code: str | None
+    policies: pd.DataFrame,
+    period: str,
+    days: np.ndarray,
+    periods: CalendarPeriods,
+    code: str | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A code for the period of each policy row, and for that of each of the claims' `days`."""
     notation = coded(code) if code else _notation(policies, period, periods)
@@ -47,10 +51,10 @@ def period_codes(
     )
 
 
-def _notation(policies: pd.DataFrame, period: str, periods: Periods) -> Notation:
+def _notation(policies: pd.DataFrame, period: str, periods: CalendarPeriods) -> Notation:
     checks.complete(policies, period)
     written = pd.DataFrame({period: policies[period].drop_duplicates().tolist()})
-    if periods != Periods():
+    if periods != CalendarPeriods():
         stated = coded(_CODES[periods.length])
         if all(stated.tick(value) is not None for value in written[period]):
             return stated

@@ -9,7 +9,7 @@ from bayescred.data import checks
 from bayescred.data.days import read_days
 from bayescred.data.grouping import ranges
 from bayescred.data.joining.keys import NO_MATCH
-from bayescred.data.joining.periods import Periods
+from bayescred.data.joining.periods import CalendarPeriods
 
 # More days than lie between any two dates, so that key * _SPAN + day orders by key, then by day.
 _SPAN = 2**23
@@ -82,7 +82,7 @@ class Covers:
         held = (self.key[found] == key) & (self.start[found] <= day) & (day < self.stop[found])
         return np.where(held, found, NO_MATCH)
 
-    def cut(self, periods: Periods) -> "Covers":
+    def cut(self, periods: CalendarPeriods) -> "Covers":
         """One spell for each period that a spell touches."""
         first = periods.number(self.start)
         pieces = periods.number(np.maximum(self.stop - 1, self.start)) - first + 1

@@ -14,8 +14,8 @@ from bayescred.data.joining import window
 from bayescred.data.joining.covers import refuse_endless
 from bayescred.data.joining.keys import NO_MATCH
 from bayescred.data.joining.listing import Listing
-from bayescred.data.joining.matching import Match, Rules, match_covers, match_keys
-from bayescred.data.joining.periods import MONTHS_IN, Periods
+from bayescred.data.joining.matching import Match, MatchingOptions, match_covers, match_keys
+from bayescred.data.joining.periods import MONTHS_IN, CalendarPeriods
 from bayescred.data.origin import inherit
 from bayescred.errors import DataError, DataWarning, warn
 
@@ -146,11 +146,11 @@ def join_claims(
     if period and period not in table and (close := _respelt(period, table)):
         raise DataError(f"Column {period!r} (period) is not in the table. Did you mean {close!r}?")
     named_length = str(period).lower() if str(period).lower() in MONTHS_IN else "year"
-    rules = Rules(
+    rules = MatchingOptions(
         keys=keys,
         period=period,
         date=date,
-        periods=Periods.of(period_length or named_length, period_start),
+        periods=CalendarPeriods.of(period_length or named_length, period_start),
         period_format=period_format,
         since=None if since is None else one_day(since, "since", dayfirst),
         valuation=None if valuation is None else one_day(valuation, "valuation", dayfirst),
@@ -194,7 +194,9 @@ def _respelt(name: str, table: pd.DataFrame) -> str | None:
     return next((str(c) for c in table if str(c).strip().lower() == name.strip().lower()), None)
 
 
-def _settle_orphans(listing: Listing, match: Match, rules: Rules, choice: str | None) -> None:
+def _settle_orphans(
+    listing: Listing, match: Match, rules: MatchingOptions, choice: str | None
+) -> None:
     orphans = listing.kept & (match.target == NO_MATCH)
     if not orphans.any():
         return

@@ -10,18 +10,18 @@ from bayescred.data.days import as_dates, read_days
 from bayescred.data.joining.claim_periods import period_codes
 from bayescred.data.joining.covers import Covers, read_covers
 from bayescred.data.joining.keys import NO_MATCH, combined, key_codes
-from bayescred.data.joining.periods import Periods
+from bayescred.data.joining.periods import CalendarPeriods
 from bayescred.errors import DataError
 
 
 @dataclass(frozen=True)
-class Rules:
+class MatchingOptions:
     """The options of `join_claims` that decide where a claim belongs."""
 
     keys: dict[str, str]  # the policies' names for the key columns, and the claims'
     period: str | None
     date: str | None
-    periods: Periods
+    periods: CalendarPeriods
     period_format: str | None
     since: int | None
     valuation: int | None
@@ -41,7 +41,7 @@ class Match:
     earned: Covers | None = None  # before they were cut at period ends
 
 
-def match_keys(policies: pd.DataFrame, claims: pd.DataFrame, rules: Rules) -> Match:
+def match_keys(policies: pd.DataFrame, claims: pd.DataFrame, rules: MatchingOptions) -> Match:
     """For policies that have no dates of cover."""
     codes = key_codes(policies, claims, rules.keys, rules.dayfirst)
     days = None
@@ -70,7 +70,7 @@ def match_keys(policies: pd.DataFrame, claims: pd.DataFrame, rules: Rules) -> Ma
 
 
 def match_covers(
-    policies: pd.DataFrame, claims: pd.DataFrame, dates: tuple[str, str], rules: Rules
+    policies: pd.DataFrame, claims: pd.DataFrame, dates: tuple[str, str], rules: MatchingOptions
 ) -> Match:
     """For policies with a start and an end."""
     key, claim_key = key_codes(policies, claims, rules.keys, rules.dayfirst)
@@ -105,7 +105,7 @@ def match_covers(
     return Match(spells.row, columns, share, target, late, day, earned)
 
 
-def _earned(policies: pd.DataFrame, covers: Covers, start: str, rules: Rules) -> Covers:
+def _earned(policies: pd.DataFrame, covers: Covers, start: str, rules: MatchingOptions) -> Covers:
     """The cover up to the valuation date, with overlaps settled, in the order of the policies."""
     if rules.valuation is not None:
         covers = replace(covers, stop=np.minimum(covers.stop, rules.valuation + 1))
@@ -153,7 +153,7 @@ def _by_key(
     spells: Covers,
     claim_key: np.ndarray,
     columns: dict[str, np.ndarray | pd.Index],
-    rules: Rules,
+    rules: MatchingOptions,
 ) -> np.ndarray:
     key, period = spells.key, rules.period
     if period and period in claims:
@@ -172,7 +172,7 @@ def _by_key(
     return _last_with(key, claim_key)
 
 
-def _claim_days(claims: pd.DataFrame, date: str, rules: Rules) -> np.ndarray:
+def _claim_days(claims: pd.DataFrame, date: str, rules: MatchingOptions) -> np.ndarray:
     days = read_days(claims, date, rules.dayfirst)
     checks.refuse(claims, np.isnan(days), date, "missing dates", "Fill them or remove the claims.")
     return days.astype(np.int64)
@@ -184,7 +184,9 @@ def _last_with(key: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.append(last, NO_MATCH)[pd.Index(key[last]).get_indexer(pd.Index(wanted))]
 
 
-def _repeated_keys(policies: pd.DataFrame, repeated: np.ndarray, rules: Rules) -> DataError:
+def _repeated_keys(
+    policies: pd.DataFrame, repeated: np.ndarray, rules: MatchingOptions
+) -> DataError:
     names = checks.listed(dict.fromkeys(filter(None, [*rules.keys, rules.period])))
     return DataError(
         f"The policies have overlapping covers: {names} is repeated "

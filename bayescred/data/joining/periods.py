@@ -13,7 +13,7 @@ MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
 
 
 @dataclass(frozen=True)
-class Periods:
+class CalendarPeriods:
     """Years that start on a given day, or calendar quarters or months, numbered from 1970."""
 
     length: str = "year"
@@ -21,7 +21,7 @@ class Periods:
     first_day: int = 1
 
     @classmethod
-    def of(cls, length: str, start: str | None) -> "Periods":
+    def of(cls, length: str, start: str | None) -> "CalendarPeriods":
         checks.choice("period_length", length, MONTHS_IN)
         if start is None:
             return cls(length)
@@ -48,14 +48,14 @@ class Periods:
         """Such as 2023, or "2023/24" for a year that does not start on 1 January."""
         if self.length != "year":
             return pd.PeriodIndex.from_ordinals(numbers, freq=self.length[0].upper())
-        if self == Periods():
+        if self == CalendarPeriods():
             return pd.Index(numbers + 1970)
         years, codes = np.unique(numbers + 1970, return_inverse=True)
         return pd.Index([f"{y}/{(y + 1) % 100:02}" for y in years], dtype="str").take(codes)
 
     def years_between(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
         """Each day counts as 1/365 or 1/366 of its own year, so a whole year is exactly 1."""
-        years = Periods("year", self.first_month, self.first_day)
+        years = CalendarPeriods("year", self.first_month, self.first_day)
 
         def place(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             number = years.number(days)

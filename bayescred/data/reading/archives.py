@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import PurePosixPath
 
 from bayescred.data.checks import listing
-from bayescred.data.reading.request import Request, damaged
+from bayescred.data.reading.request import ReadOptions, damaged
 from bayescred.errors import DataError
 
 ZIP = b"PK\x03\x04"
@@ -28,7 +28,7 @@ _CHUNK = 2**20
 _MOST_LAYERS = 3
 
 
-def unpack(data: bytes, request: Request) -> tuple[bytes, Request]:
+def unpack(data: bytes, request: ReadOptions) -> tuple[bytes, ReadOptions]:
     """The table's own bytes, and the request less a `sheet` that chose among zipped files."""
     for _ in range(_MOST_LAYERS + 1):
         kind = next((k for k, (start, _) in _STREAMS.items() if re.match(start, data)), None)
@@ -51,7 +51,7 @@ def unpack(data: bytes, request: Request) -> tuple[bytes, Request]:
     raise DataError("The file holds archives within archives. Unpack it, and read the table.")
 
 
-def _inflate(data: bytes, kind: str, request: Request) -> bytes:
+def _inflate(data: bytes, kind: str, request: ReadOptions) -> bytes:
     # These formats record no size that can be trusted, so one pass counts and keeps nothing.
     opened, size = _STREAMS[kind][1], 0
     with opened(io.BytesIO(data)) as stream:
@@ -62,7 +62,7 @@ def _inflate(data: bytes, kind: str, request: Request) -> bytes:
         return stream.read(size)
 
 
-def _unzip(archive: zipfile.ZipFile, request: Request) -> tuple[bytes, Request]:
+def _unzip(archive: zipfile.ZipFile, request: ReadOptions) -> tuple[bytes, ReadOptions]:
     if {"mimetype", "content.xml"} <= set(archive.namelist()):
         raise DataError("The workbook is an .ods file. Save it as a plain .xlsx.")
     # macOS adds hidden companions to the files that it zips.

@@ -14,7 +14,7 @@ import pyarrow.csv
 from bayescred.data.reading.cells import Grid, places
 from bayescred.data.reading.headers import SEARCHED_ROWS, find_header, matches, trim
 from bayescred.data.reading.margins import NOTE_ROWS, first_note, warn_of_notes
-from bayescred.data.reading.request import Request
+from bayescred.data.reading.request import ReadOptions
 from bayescred.errors import DataError, DataWarning, warn
 
 _Record = tuple[int, list[str]]
@@ -22,7 +22,7 @@ _Record = tuple[int, list[str]]
 _SPACED_HEADER = r'"[^"\n]*"(?: "[^"\n]*")+\n'
 
 
-def read_delimited(text: str, request: Request) -> Grid:
+def read_delimited(text: str, request: ReadOptions) -> Grid:
     """Find the separator and the header, and return the rows below."""
     wanted, separator, header_row = request.wanted, request.separator, request.header_row
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):

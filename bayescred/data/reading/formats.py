@@ -8,12 +8,12 @@ from bayescred.data.reading.archives import ZIP, unpack
 from bayescred.data.reading.cells import Grid
 from bayescred.data.reading.decoding import decode
 from bayescred.data.reading.delimited import read_delimited
-from bayescred.data.reading.request import CELL_BYTES, NoSuchSheet, Request
+from bayescred.data.reading.request import CELL_BYTES, NoSuchSheet, ReadOptions
 from bayescred.data.reading.workbook import read_workbook
 from bayescred.errors import DataError
 
 
-def load(path: Path, request: Request) -> Grid:
+def load(path: Path, request: ReadOptions) -> Grid:
     """The header and rows of a file in any supported format."""
     try:
         data = path.read_bytes()

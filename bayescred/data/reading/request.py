@@ -15,7 +15,7 @@ class NoSuchSheet(DataError):
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadOptions:
     wanted: Sequence[str]
     encoding: str | None
     separator: str | None

@@ -13,7 +13,7 @@ from bayescred.data.reading.convert import Conventions, convert
 from bayescred.data.reading.formats import load
 from bayescred.data.reading.headers import duplicate, key, locate, trim
 from bayescred.data.reading.margins import has_units_row
-from bayescred.data.reading.request import SIZE_LIMIT, Request
+from bayescred.data.reading.request import SIZE_LIMIT, ReadOptions
 from bayescred.data.reading.totals import (
     labelled_totals,
     refuse_totals,
@@ -139,7 +139,7 @@ def read_table(
     else:
         required = _names(columns)
 
-    request = Request(
+    request = ReadOptions(
         wanted=required + optional,
         encoding=encoding,
         separator=separator,

@@ -15,7 +15,7 @@ import pyarrow.parquet
 
 from bayescred.data.reading.cells import NUL_SIGN, STORED, Grid
 from bayescred.data.reading.decoding import decode_labels
-from bayescred.data.reading.request import CELL_BYTES, Request, damaged
+from bayescred.data.reading.request import CELL_BYTES, ReadOptions, damaged
 from bayescred.errors import DataError
 
 _STATA = rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01"
@@ -37,7 +37,7 @@ _FAULTS = (
 _SAS_DATES = r"(?i)DATE|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|[EB]8601DA|MONYY"
 
 
-def reader_for(data: bytes) -> Callable[[bytes, Request], Grid] | None:
+def reader_for(data: bytes) -> Callable[[bytes, ReadOptions], Grid] | None:
     readers = {b"PAR1": _parquet, _STATA: _stata, _SAS: _sas, _TRANSPORT: _transport}
     return next((read for start, read in readers.items() if re.match(start, data)), None)
 
@@ -57,7 +57,7 @@ def _grid(names: list[str], columns: list[pd.Series]) -> Grid:
     return Grid(names, body.set_axis(pd.RangeIndex(1, len(body) + 1)), unit="row")
 
 
-def _parquet(data: bytes, request: Request) -> Grid:
+def _parquet(data: bytes, request: ReadOptions) -> Grid:
     with _reading("Parquet"):
         about = pyarrow.parquet.read_metadata(pa.BufferReader(data))
         request.allow_cells(about.num_rows, about.num_columns)
@@ -116,7 +116,7 @@ def _from_arrow(cells: pa.ChunkedArray) -> pd.Series:
     return cells.to_pandas(date_as_object=False)
 
 
-def _stata(data: bytes, request: Request) -> Grid:
+def _stata(data: bytes, request: ReadOptions) -> Grid:
     with _reading("Stata"):
         try:
             table = pd.read_stata(io.BytesIO(data))
@@ -138,7 +138,7 @@ def _stata(data: bytes, request: Request) -> Grid:
     return _grid(list(table.columns), columns)
 
 
-def _sas(data: bytes, request: Request) -> Grid:
+def _sas(data: bytes, request: ReadOptions) -> Grid:
     from pandas.io.sas.sas7bdat import SAS7BDATReader
 
     with _reading("SAS"), SAS7BDATReader(io.BytesIO(data)) as reader:
@@ -152,7 +152,7 @@ def _sas(data: bytes, request: Request) -> Grid:
     return _sas_grid(table, request.encoding or (None if "unknown" in declared else declared))
 
 
-def _transport(data: bytes, request: Request) -> Grid:
+def _transport(data: bytes, request: ReadOptions) -> Grid:
     from pandas.io.sas.sas_xport import XportReader
 
     if data.startswith(b"HEADER RECORD*******LIBV8") or data.count(b"*******MEMBER  HEADER") > 1:

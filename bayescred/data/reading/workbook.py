@@ -14,7 +14,7 @@ from bayescred.data.checks import listing
 from bayescred.data.reading.cells import NUL_SIGN, STORED, Grid
 from bayescred.data.reading.headers import SEARCHED_ROWS, find_header, matches
 from bayescred.data.reading.margins import NOTE_ROWS, first_note, warn_of_notes
-from bayescred.data.reading.request import CELL_BYTES, NoSuchSheet, Request, damaged
+from bayescred.data.reading.request import CELL_BYTES, NoSuchSheet, ReadOptions, damaged
 from bayescred.errors import DataError
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _NO_RESULT = ("", STORED + "0", "00:00:00")  # the last is a zero in a cell form
 _ESCAPED = re.compile("_x(00[01][0-9A-F]|005F|FFF[EF])_")
 
 
-def read_workbook(data: bytes, request: Request) -> Grid:
+def read_workbook(data: bytes, request: ReadOptions) -> Grid:
     rows = _read_cells(data, request)
     lines = sorted(rows)
     occupied = sorted({i for row in rows.values() for i in row})
@@ -52,7 +52,7 @@ def read_workbook(data: bytes, request: Request) -> Grid:
     return Grid(head[top], pd.DataFrame(columns, index=below), unit="row", positions=occupied)
 
 
-def _read_cells(data: bytes, request: Request) -> _Rows:
+def _read_cells(data: bytes, request: ReadOptions) -> _Rows:
     import openpyxl
 
     def opened(values: bool) -> "closing[Workbook]":
@@ -101,7 +101,7 @@ def _uncalculated(
     return [cell for cell in formulas if cell in valueless or (stale and cell[1] not in calculated)]
 
 
-def _choose_sheet(book: "Workbook", request: Request) -> str:
+def _choose_sheet(book: "Workbook", request: ReadOptions) -> str:
     titles, sheet = [page.title for page in book.worksheets], request.sheet
     if sheet is None:
         scores = {}
@@ -126,7 +126,7 @@ def _choose_sheet(book: "Workbook", request: Request) -> str:
 
 
 def _sheet_rows(
-    page: "ReadOnlyWorksheet", request: Request, limit: int | None = None
+    page: "ReadOnlyWorksheet", request: ReadOptions, limit: int | None = None
 ) -> tuple[_Rows, set[tuple[int, int]]]:
     """The rows that are not empty, and the cells that exist but have no value."""
     from openpyxl.cell.read_only import EMPTY_CELL

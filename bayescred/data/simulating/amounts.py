@@ -5,14 +5,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayescred.data.rows import Table
-from bayescred.data.simulating.frame import Coefficients, Frame, Seed
+from bayescred.data.simulating.frame import Beta, Frame
+from bayescred.numerics.resampling import Seed
 
 
 def gamma_shared(
     data: Table,
     formula: str,
     *,
-    beta: Coefficients,
+    beta: Beta,
     dispersion: float,
     shared_shape: float | None = None,
     risk: str | None = None,
@@ -61,7 +62,7 @@ def tweedie_shared(
     data: Table,
     formula: str,
     *,
-    beta: Coefficients,
+    beta: Beta,
     dispersion: float,
     power: float,
     shared_sigma: float = 0.0,
@@ -115,7 +116,7 @@ def hachemeister(
     data: Table,
     formula: str,
     *,
-    beta: Coefficients,
+    beta: Beta,
     between_cov: ArrayLike,
     within_var: float,
     rho: float = 0.0,

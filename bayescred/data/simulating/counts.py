@@ -8,14 +8,15 @@ import pandas as pd
 
 from bayescred.data.rows import Table
 from bayescred.data.simulating.effects import drifting_claims, lasting_effects
-from bayescred.data.simulating.frame import Coefficients, Frame, Seed
+from bayescred.data.simulating.frame import Beta, Frame
+from bayescred.numerics.resampling import Seed
 
 
 def nb_saturated(
     data: Table,
     formula: str,
     *,
-    beta: Coefficients,
+    beta: Beta,
     shared_var: float | None,
     overdispersion: float,
     saturated_var: float,
@@ -137,7 +138,7 @@ def _drifting(
     data: Table,
     formula: str,
     *,
-    beta: Coefficients,
+    beta: Beta,
     shared_var: float,
     persistence: float,
     period: str,
@@ -157,7 +158,7 @@ def tomberlin(
     formula: str,
     *,
     cell: str | Sequence[str],
-    beta: Coefficients,
+    beta: Beta,
     cell_sigma: float,
     shared_sigma: float = 0.0,
     risk: str | None = None,

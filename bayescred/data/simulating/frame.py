@@ -12,8 +12,7 @@ from bayescred.data.formula import Formula
 from bayescred.data.renewals import quote
 from bayescred.data.rows import Rows, Table
 
-type Coefficients = Sequence[float] | np.ndarray | Mapping[str, float] | pd.Series
-type Seed = int | np.random.Generator | None
+type Beta = Sequence[float] | np.ndarray | Mapping[str, float] | pd.Series
 
 
 class Frame:
@@ -21,7 +20,7 @@ class Frame:
         self,
         data: Table,
         formula: str,
-        beta: Coefficients,
+        beta: Beta,
         counts: bool,
         cell: Sequence[str] = (),
         **roles: str | None,

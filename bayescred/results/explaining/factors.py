@@ -28,7 +28,7 @@ type Grids = Mapping[str, Iterable[float]]
 
 
 @dataclass(frozen=True)
-class Factor:
+class RatingFactor:
     columns: tuple[str, ...]  # of the user's table
     terms: np.ndarray  # columns of the design
 
@@ -52,7 +52,7 @@ class _Axis:
     code: np.ndarray  # for each of the book's patterns, its value or the nearest
 
 
-def rating_factors_of(experience: Experience) -> list[Factor]:
+def rating_factors_of(experience: Experience) -> list[RatingFactor]:
     design = experience.design
     terms = {block.name: block.columns for block in design.blocks()}
     found: list[tuple[set[str], list[int]]] = []
@@ -65,7 +65,7 @@ def rating_factors_of(experience: Experience) -> list[Factor]:
         if columns:
             found.append((columns, own))
     place = design.variables.index
-    factors = [Factor(tuple(sorted(c, key=place)), np.array(own, int)) for c, own in found]
+    factors = [RatingFactor(tuple(sorted(c, key=place)), np.array(own, int)) for c, own in found]
     return sorted(factors, key=lambda factor: place(factor.columns[0]))
 
 
@@ -155,7 +155,7 @@ class RatingFactors:
             code = bands.nearest(points, values, code) if bands else code
         return _Axis(pd.Index(points if (points % 1).any() else points.astype(int)), code)
 
-    def _base_of(self, factor: Factor) -> dict[str, object]:
+    def _base_of(self, factor: RatingFactor) -> dict[str, object]:
         base, allowed = {}, np.ones(len(self._exposure), bool)
         for name in factor.columns:
             axis = self._axes[name]
@@ -192,7 +192,7 @@ class RatingFactors:
             return np.zeros(len(levels), bool)
         return rated
 
-    def listed(self, factor: Factor) -> Listed:
+    def listed(self, factor: RatingFactor) -> Listed:
         axes = [self._axes[name] for name in factor.columns]
         seen = pd.MultiIndex.from_arrays([axis.code for axis in axes])
         sizes = [len(axis.values) for axis in axes]

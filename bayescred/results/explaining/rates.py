@@ -13,7 +13,7 @@ from bayescred.data.rows import Rows
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.terms.placed import Placed
 from bayescred.numerics.running.threads import slices
-from bayescred.results.explaining.factors import Factor, RatingFactors
+from bayescred.results.explaining.factors import RatingFactor, RatingFactors
 from bayescred.results.explaining.ledger import manual_premiums
 from bayescred.results.fitted import Fitted
 
@@ -66,7 +66,7 @@ class Rates:
         """Draws by codes."""
         return own.log_effects(self.structures, codes) - self.in_base[own][:, None]
 
-    def departures(self, factor: Factor, design: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    def departures(self, factor: RatingFactor, design: np.ndarray, beta: np.ndarray) -> np.ndarray:
         """From the base, on the scale of the coefficients: draws by rows of `design`."""
         own = factor.terms
         return beta[:, own] @ (design[:, own] - self.factors.base_design[own]).T
@@ -79,7 +79,7 @@ class Rates:
             return self._weights @ departures
         return np.where(departures.any(axis=0), self._weights @ np.exp(departures), 1.0)
 
-    def of_factor(self, factor: Factor, design: np.ndarray) -> np.ndarray:
+    def of_factor(self, factor: RatingFactor, design: np.ndarray) -> np.ndarray:
         found = (
             self.departures(factor, design[own], self.beta) for own in self.blocks(len(design))
         )

@@ -10,7 +10,7 @@ from bayescred.data.grouping import distinct
 from bayescred.data.labels import plain_labels
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.terms.placed import Placed
-from bayescred.results.explaining.factors import Factor, RatingFactors
+from bayescred.results.explaining.factors import RatingFactor, RatingFactors
 from bayescred.results.explaining.ledger import (
     Ledger,
     credits_cells,
@@ -81,7 +81,7 @@ class RatingTable:
         values, everyone = np.array([self._rates.base]), np.zeros(len(self._rows), int)
         return self._part(BASE_RATE, [""], values, self._ends(linear[:, None]), everyone)
 
-    def _factor(self, factor: Factor) -> pd.DataFrame:
+    def _factor(self, factor: RatingFactor) -> pd.DataFrame:
         listed, rates = self._factors.listed(factor), self._rates
         values = rates.of_factor(factor, listed.design)
         blocks = rates.blocks(len(listed.design), len(self._beta))

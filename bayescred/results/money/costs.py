@@ -14,8 +14,9 @@ from bayescred.likelihoods.base import Prices
 from bayescred.likelihoods.families.counts.likelihood import CountLikelihood
 from bayescred.likelihoods.moments import MomentRater
 from bayescred.numerics.infinite import times
+from bayescred.numerics.resampling import Seed
 from bayescred.numerics.running.threads import slices
-from bayescred.results.fitted import AMOUNTS, Fitted, Seed
+from bayescred.results.fitted import AMOUNTS, Fitted
 from bayescred.results.money.count_dependence import CompoundMoments
 from bayescred.results.money.count_law import count_law, no_claims
 from bayescred.results.money.excess import Excess

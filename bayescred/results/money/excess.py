@@ -28,7 +28,9 @@ class Tails:
     shape: np.ndarray
 
 
-def tail_above(amounts: np.ndarray, threshold: float, limit: float = np.inf) -> pareto.Posterior:
+def tail_above(
+    amounts: np.ndarray, threshold: float, limit: float = np.inf
+) -> pareto.TailPosterior:
     """Under the prior that allows any shape."""
     return pareto.posterior(amounts[amounts > threshold] - threshold, limit - threshold, _LIMITED)
 

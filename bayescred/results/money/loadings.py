@@ -5,7 +5,7 @@ import numpy as np
 from bayescred.data import checks
 from bayescred.errors import ApproximationWarning, warn
 from bayescred.numerics.infinite import times
-from bayescred.results.fitted import Seed
+from bayescred.numerics.resampling import Seed
 from bayescred.results.money.costs import Money
 
 PRINCIPLES = ["expected_value", "variance", "standard_deviation", "quantile"]

@@ -84,7 +84,7 @@ class GammaHistories(AmountHistories):
         return Tally.of(self.total_weight, np.arange(len(self)), self.copies)
 
 
-class _Posterior(NamedTuple):
+class _InverseGamma(NamedTuple):
     """Theta's inverse gamma law: histories by draws."""
 
     shape: np.ndarray
@@ -173,9 +173,9 @@ class GammaFamily(AmountFamily[GammaHistories]):
         }
         return Totals(value, pulls - part.pattern_weight / dispersion[:, None], by_parameter)
 
-    def _posterior(self, part: GammaHistories, rate: np.ndarray, draws: Draws) -> _Posterior:
+    def _posterior(self, part: GammaHistories, rate: np.ndarray, draws: Draws) -> _InverseGamma:
         prior = 1 / np.maximum(draws.shared_spread, SMALLEST_VARIANCE)
-        return _Posterior(
+        return _InverseGamma(
             shape=1 + prior + part.total_weight[:, None] / draws.dispersion,
             scale=prior + part.relative_costs @ (1 / rate.T) / draws.dispersion,
         )

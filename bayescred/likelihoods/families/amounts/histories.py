@@ -11,7 +11,7 @@ from bayescred.likelihoods.families.histories import Histories
 
 
 @dataclass(frozen=True)
-class Cells:
+class MeanCells:
     """Rows with the same pattern and manual rate have the same mean, and make one cell."""
 
     pattern: np.ndarray
@@ -37,7 +37,7 @@ class AmountHistories(Histories):
         return self.summed(self.volume)
 
     @cached_property
-    def cells(self) -> Cells:
+    def cells(self) -> MeanCells:
         cell, first = distinct([self.pattern, self.offset], len(self.response))
         count = len(first)
 
@@ -45,7 +45,7 @@ class AmountHistories(Histories):
             return sparse.csr_array((values, (self.owner, cell)), (len(self), count))
 
         members = (np.ones(count), (self.pattern[first], np.arange(count)))
-        return Cells(
+        return MeanCells(
             pattern=self.pattern[first],
             log_offset=np.log(self.offset[first]),
             weights=by_cell(self.volume),

@@ -12,7 +12,7 @@ from scipy import special
 from bayescred.data.rows import Quote, Rows
 from bayescred.likelihoods.base import Prices
 from bayescred.likelihoods.families.amounts.noise import draw_amounts
-from bayescred.likelihoods.families.amounts.tweedie_effect import Posterior, integrate
+from bayescred.likelihoods.families.amounts.tweedie_effect import EffectPosterior, integrate
 from bayescred.likelihoods.families.amounts.tweedie_series import series
 from bayescred.likelihoods.families.effects import SMALLEST_VARIANCE, rising
 from bayescred.likelihoods.moments import MomentRater, Moments
@@ -93,7 +93,7 @@ def _tweedie_lognormal(
     y: np.ndarray, dispersion: np.ndarray, spread: np.ndarray, power: float
 ) -> np.ndarray:
     claimed, expected = y / (dispersion * (power - 1)), 1 / (dispersion * (2 - power))
-    out = integrate(Posterior.of(claimed, expected, power, np.log1p(spread))).value
+    out = integrate(EffectPosterior.of(claimed, expected, power, np.log1p(spread))).value
     out[y > 0] += series(np.log(y[y > 0]), np.log(dispersion[y > 0]), power).value
     return out
 

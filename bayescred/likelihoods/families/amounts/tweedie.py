@@ -18,8 +18,8 @@ from bayescred.likelihoods.families.amounts import tweedie_posterior
 from bayescred.likelihoods.families.amounts.family import AmountFamily
 from bayescred.likelihoods.families.amounts.histories import AmountHistories
 from bayescred.likelihoods.families.amounts.tweedie_effect import (
-    Integral,
-    Posterior,
+    EffectIntegral,
+    EffectPosterior,
     integrate,
     log_tilted,
 )
@@ -145,11 +145,13 @@ class TweedieFamily(AmountFamily[TweedieHistories]):
     def _batches(self, part: TweedieHistories, draws: Draws) -> list[slice]:
         return slices(len(draws), _CELLS // (len(part.cells.pattern) + len(part)))
 
-    def _law(self, claimed: np.ndarray, expected: np.ndarray, draws: Draws) -> Posterior:
+    def _law(self, claimed: np.ndarray, expected: np.ndarray, draws: Draws) -> EffectPosterior:
         variance = np.log1p(np.maximum(draws.shared_var, SMALLEST_VARIANCE))
-        return Posterior.of(claimed, expected, self.power(draws), variance)
+        return EffectPosterior.of(claimed, expected, self.power(draws), variance)
 
-    def _posterior(self, part: TweedieHistories, log_rate: np.ndarray, draws: Draws) -> Posterior:
+    def _posterior(
+        self, part: TweedieHistories, log_rate: np.ndarray, draws: Draws
+    ) -> EffectPosterior:
         """Histories by draws."""
         claimed, expected = np.empty((2, len(part), len(draws)))
         for own in self._batches(part, draws):
@@ -158,11 +160,11 @@ class TweedieFamily(AmountFamily[TweedieHistories]):
             expected[:, own] = part.cells.weights @ terms.per_weight
         return self._law(claimed, expected, draws)
 
-    def _integral(self, law: Posterior, gradient: bool) -> Integral:
+    def _integral(self, law: EffectPosterior, gradient: bool) -> EffectIntegral:
         if self.has_effect:
             return integrate(law, gradient)
         zero = np.zeros(law.power.shape)
-        return Integral(-law.claimed - law.expected, zero - 1, zero - 1, zero, zero)
+        return EffectIntegral(-law.claimed - law.expected, zero - 1, zero - 1, zero, zero)
 
     def _series(self, part: TweedieHistories, relative_dispersion: float, power: float) -> Series:
         claims, log_unit = part.claims, np.log(self.units.amount)
@@ -226,7 +228,9 @@ class TweedieFamily(AmountFamily[TweedieHistories]):
         law = self._posterior(part, np.log(rate), draws)
         return np.exp(log_tilted(law, order) - integrate(law).value)
 
-    def _moments(self, law: Posterior, part: TweedieHistories, entries: Entries) -> EffectMoments:
+    def _moments(
+        self, law: EffectPosterior, part: TweedieHistories, entries: Entries
+    ) -> EffectMoments:
         mass, first, second = integrate(law).value, log_tilted(law, 1.0), log_tilted(law, 2.0)
         mean, spread = np.exp(first - mass), np.maximum(np.expm1(second + mass - 2 * first), 0)
         new_risk = np.diff(part.start) == 0

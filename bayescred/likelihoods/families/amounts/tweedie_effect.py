@@ -31,7 +31,7 @@ _LANES = lane_record(
 )
 
 
-class Posterior(NamedTuple):
+class EffectPosterior(NamedTuple):
     """The law of x given a history. The fields have one shape, and each entry is a lane."""
 
     claimed: np.ndarray
@@ -46,15 +46,15 @@ class Posterior(NamedTuple):
         expected: np.ndarray,
         power: np.ndarray | float,
         variance: np.ndarray,
-    ) -> "Posterior":
+    ) -> "EffectPosterior":
         fields = np.broadcast_arrays(claimed, expected, power, variance)
         return cls(*(np.array(own, float, order="C") for own in fields))
 
-    def take(self, index: np.ndarray) -> "Posterior":
-        return Posterior(*(own[index] for own in self))
+    def take(self, index: np.ndarray) -> "EffectPosterior":
+        return EffectPosterior(*(own[index] for own in self))
 
-    def flat(self) -> "Posterior":
-        return Posterior(*(own.ravel() for own in self))
+    def flat(self) -> "EffectPosterior":
+        return EffectPosterior(*(own.ravel() for own in self))
 
     def log_density(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Up to a constant; and its slope."""
@@ -64,7 +64,7 @@ class Posterior(NamedTuple):
         return value, fall * down - rise * up - gap / self.variance
 
 
-class Integral(NamedTuple):
+class EffectIntegral(NamedTuple):
     """The log of the likelihood's mean over x, and its slopes."""
 
     value: np.ndarray
@@ -74,13 +74,13 @@ class Integral(NamedTuple):
     by_variance: np.ndarray
 
 
-class Mode(NamedTuple):
+class EffectMode(NamedTuple):
     x: np.ndarray
     curvature: np.ndarray
 
 
 @helper
-def _find_modes(lane: Record, law: Posterior, first: int, n: int) -> None:
+def _find_modes(lane: Record, law: EffectPosterior, first: int, n: int) -> None:
     """Load the lanes, and climb by Newton's method from the prior's mode."""
     for i in range(n):
         at = first + i
@@ -137,7 +137,9 @@ def _add_side(lane: Record, n: int, direction: float, gradient: bool) -> None:
 
 
 @kernel
-def _integrate(law: Posterior, lanes: np.ndarray, gradient: bool, out: Integral) -> None:
+def _integrate(
+    law: EffectPosterior, lanes: np.ndarray, gradient: bool, out: EffectIntegral
+) -> None:
     lane = lanes[0]
     for first in range(0, len(law.power), MOST_LANES):
         n = min(MOST_LANES, len(law.power) - first)
@@ -167,7 +169,7 @@ def _integrate(law: Posterior, lanes: np.ndarray, gradient: bool, out: Integral)
 
 
 @kernel
-def _modes(law: Posterior, lanes: np.ndarray, out: Mode) -> None:
+def _modes(law: EffectPosterior, lanes: np.ndarray, out: EffectMode) -> None:
     lane = lanes[0]
     for first in range(0, len(law.power), MOST_LANES):
         n = min(MOST_LANES, len(law.power) - first)
@@ -176,20 +178,20 @@ def _modes(law: Posterior, lanes: np.ndarray, out: Mode) -> None:
             out.x[first + i], out.curvature[first + i] = lane.mode[i], lane.curvature[i]
 
 
-def integrate(law: Posterior, gradient: bool = False) -> Integral:
+def integrate(law: EffectPosterior, gradient: bool = False) -> EffectIntegral:
     """The slopes are filled in only if asked."""
-    out = Integral(*(np.empty(law.power.size) for _ in Integral._fields))
+    out = EffectIntegral(*(np.empty(law.power.size) for _ in EffectIntegral._fields))
     _integrate(law.flat(), aligned((1,), _LANES), gradient, out)
-    return Integral(*(own.reshape(law.power.shape) for own in out))
+    return EffectIntegral(*(own.reshape(law.power.shape) for own in out))
 
 
-def mode(law: Posterior) -> Mode:
-    out = Mode(np.empty(law.power.size), np.empty(law.power.size))
+def mode(law: EffectPosterior) -> EffectMode:
+    out = EffectMode(np.empty(law.power.size), np.empty(law.power.size))
     _modes(law.flat(), aligned((1,), _LANES), out)
-    return Mode(*(own.reshape(law.power.shape) for own in out))
+    return EffectMode(*(own.reshape(law.power.shape) for own in out))
 
 
-def log_tilted(law: Posterior, order: np.ndarray | float) -> np.ndarray:
+def log_tilted(law: EffectPosterior, order: np.ndarray | float) -> np.ndarray:
     """The log of the integral with a factor theta^order, which only shifts the normal."""
     shift = order * law.variance
     shifted = law._replace(

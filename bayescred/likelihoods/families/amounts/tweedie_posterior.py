@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayescred.likelihoods.families.amounts.tweedie_effect import Posterior, mode
+from bayescred.likelihoods.families.amounts.tweedie_effect import EffectPosterior, mode
 from bayescred.numerics import roots
 from bayescred.numerics.compiling import helper, inline, kernel
 from bayescred.numerics.vector_math import exp
@@ -24,7 +24,7 @@ class _Grids(NamedTuple):
     density: np.ndarray  # per step
 
 
-def _end(law: Posterior, centre: np.ndarray, reach: np.ndarray) -> np.ndarray:
+def _end(law: EffectPosterior, centre: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """Where the density becomes negligible. By concavity, Newton's steps stay outside."""
     floor, x = law.log_density(centre)[0] - _DEPTH, centre + reach
     for _ in range(3):
@@ -34,7 +34,7 @@ def _end(law: Posterior, centre: np.ndarray, reach: np.ndarray) -> np.ndarray:
 
 
 @helper
-def _tabulate(law: Posterior, history: int, centre: np.ndarray, grids: _Grids) -> None:
+def _tabulate(law: EffectPosterior, history: int, centre: np.ndarray, grids: _Grids) -> None:
     """The trapezoid rule with Euler and Maclaurin's correction."""
     for draw in range(len(grids.low)):
         claimed, expected = law.claimed[history, draw], law.expected[history, draw]
@@ -93,7 +93,7 @@ def _quantile(grids: _Grids, log_rate: np.ndarray, prob: float) -> float:
 
 @kernel
 def _quantiles(
-    law: Posterior,
+    law: EffectPosterior,
     centre: np.ndarray,
     low: np.ndarray,
     high: np.ndarray,
@@ -115,7 +115,7 @@ def _quantiles(
 
 
 def quantiles(
-    law: Posterior, history: np.ndarray, rate: np.ndarray, probs: tuple[float, ...]
+    law: EffectPosterior, history: np.ndarray, rate: np.ndarray, probs: tuple[float, ...]
 ) -> np.ndarray:
     """Of `rate` (entries by draws) times theta, mixed over the draws: entries by probs. `law` is
     histories by draws."""
@@ -129,7 +129,7 @@ def quantiles(
     return np.exp(out)
 
 
-def sample(law: Posterior, rng: np.random.Generator) -> np.ndarray:
+def sample(law: EffectPosterior, rng: np.random.Generator) -> np.ndarray:
     """Exact draws of theta, by rejection. A concave log density lies below its tangents, and one
     on each side of the mode makes a tent that accepts about three draws in four."""
     shape, law = law.power.shape, law.flat()

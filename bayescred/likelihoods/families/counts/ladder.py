@@ -41,7 +41,7 @@ class RatesClaims(Rater):
 
 
 @dataclass(frozen=True)
-class _Rules:
+class _Ladder:
     levels: int
     up: int
     down: int
@@ -189,7 +189,7 @@ class LadderTables(Tables[RatesClaims]):
         >>> print(round(table["share"] @ table["relativity"], 6))
         1.0
         """
-        rules, family = _Rules(levels, up, down, start, years), self.rater.family
+        rules, family = _Ladder(levels, up, down, start, years), self.rater.family
         structures = self.rater.few(self.structures, _DRAWS)
         log_rates, weights = self._manual_rates(structures, frequency)
         periods = periods_per_year(self.rater.experience)

@@ -33,7 +33,7 @@ class Slopes(NamedTuple):
 @helper
 def _load(
     kind: int, rows: KernelRows, first: int, n: int, rate: np.ndarray, work: q.Workspace
-) -> q.Block:
+) -> q.LaneBlock:
     begin, end, lane = rows.start[first:], rows.start[first + 1 :], work.lanes[0]
     longest = claim_rows = q.ZERO
     for i in range(n):
@@ -53,12 +53,12 @@ def _load(
             lane.total_m[i] += mean[i]
             with_claims += claims[i] > 0
         claim_rows = t + 1 if with_claims else claim_rows
-    return q.Block(kind, n, longest, claim_rows)
+    return q.LaneBlock(kind, n, longest, claim_rows)
 
 
 @helper
 def _point_into_table(
-    block: q.Block, rows: KernelRows, first: int, top: int, work: q.Workspace
+    block: q.LaneBlock, rows: KernelRows, first: int, top: int, work: q.Workspace
 ) -> None:
     for t in range(block.terms):
         for i in range(block.lanes):
@@ -68,7 +68,7 @@ def _point_into_table(
 
 
 @helper
-def _without_effect(block: q.Block, work: q.Workspace, table: np.ndarray | None) -> q.Grid:
+def _without_effect(block: q.LaneBlock, work: q.Workspace, table: np.ndarray | None) -> q.NodeRange:
     """A grid of one node, at theta = 1."""
     lane, centre = work.lanes[0], q.ZERO + q.CENTRE
     for i in range(block.lanes):
@@ -78,12 +78,12 @@ def _without_effect(block: q.Block, work: q.Workspace, table: np.ndarray | None)
     for i in range(block.lanes):
         lane.peak[i] = work.weight[centre, i]
         work.weight[centre, i] = lane.mass[i] = lane.step[i] = 1.0
-    return q.Grid(centre, centre + 1)
+    return q.NodeRange(centre, centre + 1)
 
 
 @helper
 def _average_density_slopes(
-    block: q.Block, grid: q.Grid, work: q.Workspace, law: Record, sums: Record
+    block: q.LaneBlock, grid: q.NodeRange, work: q.Workspace, law: Record, sums: Record
 ) -> None:
     """Normalise the weights, and start the means of the log integrand's derivatives."""
     lane, n = work.lanes[0], block.lanes
@@ -103,7 +103,9 @@ def _average_density_slopes(
 
 
 @helper
-def _average_pull(block: q.Block, grid: q.Grid, work: q.Workspace, t: int, sums: Record) -> None:
+def _average_pull(
+    block: q.LaneBlock, grid: q.NodeRange, work: q.Workspace, t: int, sums: Record
+) -> None:
     """Minus the slope of row t's term in its log mean, averaged over the nodes."""
     lane, n, mean = work.lanes[0], block.lanes, work.m[t]
     for i in range(n):
@@ -118,7 +120,7 @@ def _average_pull(block: q.Block, grid: q.Grid, work: q.Workspace, t: int, sums:
 
 
 @helper
-def _average_theta(block: q.Block, grid: q.Grid, work: q.Workspace, sums: Record) -> None:
+def _average_theta(block: q.LaneBlock, grid: q.NodeRange, work: q.Workspace, sums: Record) -> None:
     """Every Poisson row's pull is its mean times this."""
     for i in range(block.lanes):
         sums.pull[i] = 0.0
@@ -129,8 +131,8 @@ def _average_theta(block: q.Block, grid: q.Grid, work: q.Workspace, sums: Record
 
 @helper
 def _average_tables(
-    block: q.Block,
-    grid: q.Grid,
+    block: q.LaneBlock,
+    grid: q.NodeRange,
     work: q.Workspace,
     t: int,
     table: np.ndarray,
@@ -150,8 +152,8 @@ def _average_tables(
 
 @helper
 def _differentiate(
-    block: q.Block,
-    grid: q.Grid,
+    block: q.LaneBlock,
+    grid: q.NodeRange,
     work: q.Workspace,
     table: np.ndarray | None,
     law: Record,

@@ -38,7 +38,7 @@ class Scratch(NamedTuple):
 
 
 @helper
-def _accumulate(n: int, grid: q.Grid, weight: np.ndarray, scratch: Scratch) -> None:
+def _accumulate(n: int, grid: q.NodeRange, weight: np.ndarray, scratch: Scratch) -> None:
     """The distribution function, by the trapezoid rule with two Euler-Maclaurin corrections."""
     first, last, running = grid.first, grid.stop - 1, scratch.running
     for i in range(n):
@@ -55,7 +55,7 @@ def _accumulate(n: int, grid: q.Grid, weight: np.ndarray, scratch: Scratch) -> N
 
 @inline
 def _distribution(
-    i: int, grid: q.Grid, work: q.Workspace, below: np.ndarray, x: float
+    i: int, grid: q.NodeRange, work: q.Workspace, below: np.ndarray, x: float
 ) -> tuple[float, float]:
     """Lane i's distribution function and density at x, by Hermite interpolation."""
     lane, w, edge = work.lanes[0], work.weight, grid.first + 1
@@ -76,7 +76,7 @@ def _distribution(
 def _quantile(
     first: int,
     stop: int,
-    grid: q.Grid,
+    grid: q.NodeRange,
     work: q.Workspace,
     below: np.ndarray,
     shift: np.ndarray,
@@ -116,7 +116,7 @@ def _load(
     rate: np.ndarray,
     work: q.Workspace,
     table: np.ndarray | None,
-) -> q.Block:
+) -> q.LaneBlock:
     lane, n = work.lanes[0], rate.shape[1]
     length, claim_rows = rows.start[h + 1] - rows.start[h], q.ZERO
     for i in range(n):
@@ -133,13 +133,13 @@ def _load(
             for i in range(n):
                 work.m[t, i] = np.log(work.m[t, i])
                 work.table_row[t, i] = rows.level[r] + i * (table.shape[0] // n)
-    return q.Block(kind, n, length, claim_rows)
+    return q.LaneBlock(kind, n, length, claim_rows)
 
 
 @helper
 def _moments(
     n: int,
-    grid: q.Grid,
+    grid: q.NodeRange,
     work: q.Workspace,
     accuracy: q.Accuracy,
     mean: np.ndarray,

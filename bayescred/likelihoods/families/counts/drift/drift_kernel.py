@@ -35,7 +35,7 @@ class DatedRows(NamedTuple):
     step: np.ndarray
 
 
-class Slopes(NamedTuple):
+class DriftSlopes(NamedTuple):
     """By draw, summed over the histories and their copies."""
 
     by_log_rate: np.ndarray  # draws by patterns; with no columns, the gradient is skipped
@@ -98,7 +98,7 @@ def _forward(
 
 @helper
 def _backward(
-    rows: DatedRows, h: int, rate: np.ndarray, v: float, p: float, slopes: Slopes, draw: int
+    rows: DatedRows, h: int, rate: np.ndarray, v: float, p: float, slopes: DriftSlopes, draw: int
 ) -> None:
     """`by_mean` and `by_log_scale` are the slopes of all later rows' terms in the present state."""
     first, last, copies = rows.start[h], rows.start[h + 1] - 1, slopes.copies[h]
@@ -134,7 +134,7 @@ def marginal(
     shared_var: np.ndarray,
     persistence: np.ndarray,
     value: np.ndarray,
-    slopes: Slopes,
+    slopes: DriftSlopes,
 ) -> None:
     """`value` is draws by histories, and `rate` is draws by patterns."""
     for draw in range(value.shape[0]):

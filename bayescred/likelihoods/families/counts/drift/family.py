@@ -112,10 +112,10 @@ class DriftFamily(Family[CountHistories]):
 
     def _marginal(
         self, part: CountHistories, log_rate: np.ndarray, draws: Draws, gradient: bool
-    ) -> tuple[np.ndarray, drift_kernel.Slopes]:
+    ) -> tuple[np.ndarray, drift_kernel.DriftSlopes]:
         count = len(log_rate)
         value = np.empty((count, len(part)))
-        slopes = drift_kernel.Slopes(
+        slopes = drift_kernel.DriftSlopes(
             by_log_rate=np.zeros((count, part.patterns * gradient)),
             by_log_variance=np.zeros(count),
             by_persistence=np.zeros(count),

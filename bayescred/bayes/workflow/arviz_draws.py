@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from bayescred.bayes.workflow import book_groups
+from bayescred.bayes.workflow import arviz_book
 from bayescred.data import checks
 from bayescred.data.rows import Rows
 from bayescred.errors import ApproximationWarning, DataWarning, LimitError, warn
@@ -53,7 +53,7 @@ class Workflow:
 
     @property
     def _name(self) -> str:
-        return book_groups.response_name(self.likelihood.experience, self.facts)
+        return arviz_book.response_name(self.likelihood.experience, self.facts)
 
     @property
     def _risks(self) -> int:
@@ -122,17 +122,17 @@ class Workflow:
         experience = self.likelihood.experience
         if self.by == "risk":
             return experience.rows.expanded()
-        return book_groups.model_rows(experience, self.facts)
+        return arviz_book.model_rows(experience, self.facts)
 
     def _units(self, rows: Rows) -> dict[str, np.ndarray]:
         if self.by == "risk":
-            return {"risk": book_groups.risk_labels(self.likelihood.experience)}
+            return {"risk": arviz_book.risk_labels(self.likelihood.experience)}
         return {"row": np.arange(len(rows))}
 
     def _in_units(self, rows: Rows, response: np.ndarray) -> np.ndarray:
         if self.by == "row":
             return response
-        return book_groups.risk_totals(self.likelihood.experience, rows, response)
+        return arviz_book.risk_totals(self.likelihood.experience, rows, response)
 
     def _lay_out_book(self, out: xr.DataTree) -> None:
         """ArviZ expects predictions of all that is observed, so what a user added is set aside."""
@@ -140,7 +140,7 @@ class Workflow:
         out["constant_data"] = (
             out["constant_data"].to_dataset().merge(observed.drop_vars(self._name))
         )
-        kind = book_groups.response_type(self.likelihood.experience)
+        kind = arviz_book.response_type(self.likelihood.experience)
         values: np.ndarray = self._in_units(rows, rows.response).astype(kind)
         out["observed_data"] = xr.Dataset({self._name: (self.by, values)}, self._units(rows))
 
@@ -153,12 +153,12 @@ class Workflow:
         if self._risks > terms.shape[1]:
             terms = np.repeat(terms, experience.rows.risk_copies.astype(int), axis=1)
         variable = (("chain", "draw", "risk"), terms.reshape(*structures.shape[:2], -1))
-        return xr.Dataset({self._name: variable}, {"risk": book_groups.risk_labels(experience)})
+        return xr.Dataset({self._name: variable}, {"risk": arviz_book.risk_labels(experience)})
 
     def _books(self, structures: np.ndarray, rng: np.random.Generator) -> xr.Dataset:
         """One simulated book for each draw, with new risk effects."""
         rows = self._rows()
-        units, kind = self._units(rows), book_groups.response_type(self.likelihood.experience)
+        units, kind = self._units(rows), arviz_book.response_type(self.likelihood.experience)
         values: np.ndarray = np.empty((*structures.shape[:2], len(units[self.by])), kind)
         for at in np.ndindex(structures.shape[:2]):
             response = self.likelihood.simulate(structures[at], rows, rng)
