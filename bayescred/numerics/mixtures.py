@@ -9,7 +9,7 @@ from scipy import special
 
 from bayescred.numerics.compiling import kernel
 from bayescred.numerics.quadrature import past_linear
-from bayescred.numerics.roots import Local, Search, solve
+from bayescred.numerics.roots import Local, RootSearch, solve
 from bayescred.numerics.vector_math import exp
 
 _LARGE_SHAPE = 200.0  # past it the series is long, and Temme's expansion is good to 1e-8
@@ -29,7 +29,7 @@ def normal_mixture_quantiles(
 
         own = mean + special.ndtri(prob) * sd
         low, high = own.min(axis=1), own.max(axis=1)
-        return solve(measure, Search(own.mean(axis=1), low, high), 1e-9 * (high - low))
+        return solve(measure, RootSearch(own.mean(axis=1), low, high), 1e-9 * (high - low))
 
     return np.column_stack([quantile(prob) for prob in probs])
 
@@ -126,6 +126,6 @@ def gamma_mixture_quantiles(
             return Local(below - prob, density, slope)
 
         low, high = np.full(len(mean), -700.0), np.full(len(mean), -np.log1p(-prob))  # by Markov
-        return solve(measure, Search(np.clip(start, low, high), low, high), tolerance)
+        return solve(measure, RootSearch(np.clip(start, low, high), low, high), tolerance)
 
     return overall * np.exp(np.column_stack(list(map(log_quantile, probs, starts.T))))

@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 from scipy import interpolate, linalg, special
 
-from bayescred.numerics.roots import Local, Search, solve
+from bayescred.numerics.roots import Local, RootSearch, solve
 
 _SPACING = 0.8  # between the normal scores at which a variable's quantiles are known
 _LEAST_REACH, _FARTHEST = 3.5, 6.0  # of those scores; probabilities round to 1 not far beyond
@@ -79,7 +79,7 @@ class Lines:
             near = values[:, :, step - 1 : step + 1]
             low, high = near.min(axis=(1, 2)), near.max(axis=(1, 2))
             start = np.clip(near.mean(axis=2) @ self._weight, low, high)
-            return solve(measure, Search(start, low, high), _TOLERANCE * (high - low))
+            return solve(measure, RootSearch(start, low, high), _TOLERANCE * (high - low))
 
         ends = np.array([quantile(prob) for prob in self._probs])
         return np.where(ends > np.log(2 * _TINY), np.exp(ends), 0) if positive else ends

@@ -18,7 +18,7 @@ _HALLEY_STEPS, MOST_STEPS = 20, 80
 _BISECTION_TOLERANCE = 1e-4
 
 
-class Search[T: (float, np.ndarray)](NamedTuple):
+class RootSearch[T: (float, np.ndarray)](NamedTuple):
     """The present guess, and a bracket around the root of a rising function."""
 
     at: T
@@ -45,8 +45,8 @@ def _where_compiled(condition, chosen, otherwise):  # type: ignore[no-untyped-de
 
 
 def advance[T: (float, np.ndarray)](
-    search: Search[T], local: Local[T], step: int, tolerance: T
-) -> tuple[Search[T], bool | np.ndarray]:
+    search: RootSearch[T], local: Local[T], step: int, tolerance: T
+) -> tuple[RootSearch[T], bool | np.ndarray]:
     """The search after its step number `step`, and whether that moved by more than `tolerance`."""
     low = _where(local.excess > 0, search.low, search.at)
     high = _where(local.excess > 0, search.at, search.high)
@@ -58,7 +58,7 @@ def advance[T: (float, np.ndarray)](
     inside = (trial >= low) & (trial <= high) & (step < _HALLEY_STEPS)
     trial = _where(inside, trial, (low + high) / 2)
     least = _where(inside, tolerance, tolerance * _BISECTION_TOLERANCE)
-    return Search(trial, low, high), abs(trial - search.at) > least
+    return RootSearch(trial, low, high), abs(trial - search.at) > least
 
 
 advance_one = helper(advance)
@@ -66,17 +66,17 @@ advance_one = helper(advance)
 
 def solve(
     measure: Callable[[np.ndarray, np.ndarray], Local[np.ndarray]],
-    start: Search[np.ndarray],
+    start: RootSearch[np.ndarray],
     tolerance: np.ndarray,
 ) -> np.ndarray:
     """A root for each row. `measure(guesses, rows)` is asked only about the rows still moving."""
     roots, rows = start.at.copy(), np.flatnonzero(start.high > start.low)
-    search = Search(*(own[rows] for own in start))
+    search = RootSearch(*(own[rows] for own in start))
     for step in range(MOST_STEPS):
         if not len(rows):
             break
         with np.errstate(all="ignore"):
             search, moving = advance(search, measure(search.at, rows), step, tolerance[rows])
         roots[rows] = search.at
-        rows, search = rows[moving], Search(*(own[moving] for own in search))
+        rows, search = rows[moving], RootSearch(*(own[moving] for own in search))
     return roots

@@ -15,7 +15,7 @@ from bayescred.data.design.rating_columns import RatingColumns
 from bayescred.data.formula import Formula
 from bayescred.data.formula.encoding import Coding, Encoder, Evaluated
 from bayescred.data.formula.factors import Factor
-from bayescred.data.formula.reader import Term
+from bayescred.data.formula.reader import FixedTerm
 from bayescred.data.grouping import distinct
 from bayescred.data.schema.storable import UNSTORED, storable
 from bayescred.errors import DataError, DataWarning, warn
@@ -105,7 +105,7 @@ class Design:
         return [name for names in self.coding.columns for name in names]
 
     @property
-    def _owners(self) -> list[Term]:
+    def _owners(self) -> list[FixedTerm]:
         return [term for term, names in zip(self.formula.terms, self.coding.columns) for _ in names]
 
     def _kept(self, whole: np.ndarray) -> np.ndarray:
@@ -212,7 +212,7 @@ class Design:
     def blocks(self) -> list[Block]:
         """Each term of the formula that has columns. A factor with one level has none."""
         owners = self._owners
-        columns: dict[Term, list[int]] = {}
+        columns: dict[FixedTerm, list[int]] = {}
         for place, j in enumerate(self.aliases.kept):
             columns.setdefault(owners[j], []).append(place)
         return [

@@ -22,7 +22,7 @@ from bayescred.data.formula import own_code
 from bayescred.data.formula.algebra import MAX_TERMS
 from bayescred.data.formula.factors import Factor
 from bayescred.data.formula.interpreter import Interpreter, Learnt, width
-from bayescred.data.formula.reader import Term
+from bayescred.data.formula.reader import FixedTerm
 from bayescred.data.formula.sizes import refuse_width, too_large
 from bayescred.data.formula.syntax import shown
 from bayescred.data.schema.storable import storable
@@ -117,7 +117,7 @@ class Encoder:
 
     def __init__(
         self,
-        terms: list[Term],
+        terms: list[FixedTerm],
         borrowed: Mapping[str, object] | None,
         plain: bool,
         coding: Coding | None = None,
@@ -235,7 +235,7 @@ def _dense(matrix: sparse.csc_matrix) -> np.ndarray:
     return out
 
 
-def _looked_up(term: Term) -> types.Term:
+def _looked_up(term: FixedTerm) -> types.Term:
     return types.Term(
         types.Factor(part, eval_method="literal")
         if isinstance(part, str)

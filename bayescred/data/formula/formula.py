@@ -13,7 +13,7 @@ from bayescred.data.formula import response
 from bayescred.data.formula.encoding import Coding, Encoder
 from bayescred.data.formula.factors import Factor
 from bayescred.data.formula.own_code import Borrowed
-from bayescred.data.formula.reader import Term, read
+from bayescred.data.formula.reader import FixedTerm, read
 from bayescred.data.formula.syntax import Names, dotted, shown, unquoted_header
 from bayescred.data.schema.rules import USUAL_RULES, Rules
 from bayescred.data.schema.storable import UNSTORED, storable
@@ -108,7 +108,7 @@ class Formula:
         for name in () if factor.level_column else factor.columns:
             if pd.api.types.is_any_real_numeric_dtype(np.asarray(table[name][:1]).dtype):
                 table[name] = checks.numbers(frame, name)
-        [found] = Encoder([Term((factor,))], self.scope, plain=False).evaluate(table).values()
+        [found] = Encoder([FixedTerm((factor,))], self.scope, plain=False).evaluate(table).values()
         if found.labels is not None:
             return pd.Categorical(found.labels)
         values = np.asarray(found.value)
@@ -154,7 +154,7 @@ class Formula:
             return checks.numbers(frame, self.response)
         numbers = {name: checks.numbers(frame, name) for name in self.response_columns}
         table = pd.DataFrame(numbers, index=pd.RangeIndex(len(frame)))
-        encoder = Encoder([Term((self._response,))], self.scope, self.rules.plain_formulaic)
+        encoder = Encoder([FixedTerm((self._response,))], self.scope, self.rules.plain_formulaic)
         values = encoder.matrix(encoder.evaluate(table), len(table))
         if values.shape[1] != 1 and not (self.rules.plain_formulaic and values.shape[1]):
             raise DataError(

@@ -26,7 +26,7 @@ _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
 
 
 @dataclass(frozen=True)
-class Term:
+class FixedTerm:
     """A product of factors and of any plain numbers. The intercept is the number 1 alone."""
 
     parts: tuple[Factor | str, ...]
@@ -43,10 +43,10 @@ class Term:
 @dataclass(frozen=True)
 class Reading:
     response: Factor
-    terms: list[Term]
+    terms: list[FixedTerm]
     groups: list[WrittenGroup]
     calls: list[Call]
-    idle: list[Term]  # multiplied by themselves, which changes nothing
+    idle: list[FixedTerm]  # multiplied by themselves, which changes nothing
 
 
 def _label(part: Factor | str) -> str:
@@ -204,9 +204,9 @@ def _expanded(text: str, pieces: list[Piece], names: Names) -> Reading:
             f"The formula {shown(text)} needs one response and one '~'. {_EXAMPLE}{hint}"
         )
 
-    def restored(terms: OrderedSet | list) -> list[Term]:
+    def restored(terms: OrderedSet | list) -> list[FixedTerm]:
         ordered = sorted(terms, key=lambda term: term.degree)
-        return [Term(tuple(factors.get(f.expr, f.expr) for f in t.factors)) for t in ordered]
+        return [FixedTerm(tuple(factors.get(f.expr, f.expr) for f in t.factors)) for t in ordered]
 
     responses = [part for term in restored(left) for part in term.parts]
     if len(responses) != 1 or not isinstance(responses[0], Factor):

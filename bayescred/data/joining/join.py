@@ -13,7 +13,7 @@ from bayescred.data.days import one_day
 from bayescred.data.joining import window
 from bayescred.data.joining.covers import refuse_endless
 from bayescred.data.joining.keys import NO_MATCH
-from bayescred.data.joining.listing import Listing
+from bayescred.data.joining.listing import ClaimListing
 from bayescred.data.joining.matching import Match, MatchingOptions, match_covers, match_keys
 from bayescred.data.joining.periods import MONTHS_IN, CalendarPeriods
 from bayescred.data.origin import inherit
@@ -163,7 +163,7 @@ def join_claims(
     else:
         match = match_keys(table, lines, rules)
 
-    listing = Listing(lines, amount)
+    listing = ClaimListing(lines, amount)
     if claim_id and len(lines):
         when = date if match.days is not None else period if period in lines else None
         listing.add_up_payments(claim_id, list(keys.values()), when, match.days)
@@ -195,7 +195,7 @@ def _respelt(name: str, table: pd.DataFrame) -> str | None:
 
 
 def _settle_orphans(
-    listing: Listing, match: Match, rules: MatchingOptions, choice: str | None
+    listing: ClaimListing, match: Match, rules: MatchingOptions, choice: str | None
 ) -> None:
     orphans = listing.kept & (match.target == NO_MATCH)
     if not orphans.any():

@@ -12,7 +12,7 @@ from bayescred.errors import DataError, DataWarning, warn
 _CANCELLED = 1e-12  # of the sum of their sizes: what payments that cancel leave behind
 
 
-class Listing:
+class ClaimListing:
     """Claims and their amounts, with an account of every line that is not joined."""
 
     def __init__(self, frame: pd.DataFrame, amount: str | None) -> None:

@@ -36,7 +36,8 @@ SHARED_TABLES = [
 def toy():
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
     names = {"__name__": "toy"}
-    for code in re.findall(r"```python\n(.*?)```", page, re.S)[:2]:
+    section = page.partition("## Adding a family")[2]
+    for code in re.findall(r"```python\n(.*?)```", section, re.S)[:2]:
         exec(code, names)
     return SimpleNamespace(**names)
 

@@ -81,7 +81,7 @@ def _quantile(grids: _Grids, log_rate: np.ndarray, prob: float) -> float:
     for draw in range(len(log_rate)):
         start = log_rate[draw] + grids.low[draw]
         low, high = min(low, start), max(high, start + (_NODES - 1) * grids.step[draw])
-    search, tolerance = roots.Search((low + high) / 2, low, high), _TOLERANCE * (high - low)
+    search, tolerance = roots.RootSearch((low + high) / 2, low, high), _TOLERANCE * (high - low)
     for step in range(roots.MOST_STEPS):
         below, density = _mixture(grids, log_rate, search.at)
         local = roots.Local(below - prob, density, 0.0)

@@ -93,7 +93,7 @@ def _quantile(
         square += (centre * centre + 1 / lane.curvature[i]) / count
     spread = np.sqrt(max(square - mean * mean, 1e-14))
     at = mean + spread * 4.91 * (prob**0.14 - (1 - prob) ** 0.14)  # Tukey's normal quantile
-    search = roots.Search(at if low < at < high else 0.5 * (low + high), low, high)
+    search = roots.RootSearch(at if low < at < high else 0.5 * (low + high), low, high)
     tolerance = _QUANTILE_TOLERANCE * min(spread, 1.0)
     for step in range(roots.MOST_STEPS):
         total = density = 0.0
