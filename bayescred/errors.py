@@ -13,6 +13,17 @@ class LimitError(DataError):
     """The job is past a stated size limit, and was refused before memory was allocated."""
 
 
+class NoBookError(DataError):
+    """The call needs the book of a fit that was saved without it."""
+
+    def __str__(self) -> str:
+        return super().__str__() or (
+            "This needs the fit's book, but the fit was saved with data=False, so its file holds "
+            "no policies. Pass the rows to price as `new`, with their risks' past as history=; for "
+            "anything else, use a copy of the fit that was saved with its data."
+        )
+
+
 class FileFormatError(ValueError):
     """A result cannot be saved, or a file is not a whole bayescred result."""
 

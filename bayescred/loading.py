@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayescred.errors import BayescredWarning, FileFormatError, LimitError
 from bayescred.likelihoods.base import Rater
+from bayescred.results.core import fitted_of
 from bayescred.results.files import earlier, integrity, packing, record, storage
 from bayescred.results.files.integrity import require
 from bayescred.results.fitted import Fitted
@@ -72,7 +73,9 @@ def _result(name: str, fitted: Fitted, idata: xr.DataTree) -> Result:
         has_point = len(facts.at or ()) == len(rater.experience.design.terms)
         require(has_point, "it lacks its design point")
     kind = getattr(import_module(f"bayescred.{_RESULTS[name]}"), name)
-    return kind(rater, structures, facts, idata)
+    result = kind(rater, structures, facts, idata)
+    fitted_of(result).shared = fitted.shared
+    return result
 
 
 def load(path: str | os.PathLike[str]) -> Result | TestResult:

@@ -169,6 +169,17 @@ def test_a_saved_fit_is_the_live_one(made, tmp_path):
     assert both[0].notes == both[1].notes
 
 
+def test_a_fit_without_its_data_prices_from_history(made, tmp_path):
+    if made.crossing.method == "buhlmann":
+        made.result._idata = made.result.resample(8)
+    made.result.save(tmp_path / "fit.nc", data=False)
+    shared, new, past = bc.load(tmp_path / "fit.nc"), made.new, made.data
+    pd.testing.assert_frame_equal(
+        shared.premiums(new, history=past), made.result.premiums(new), rtol=1e-7
+    )
+    pd.testing.assert_frame_equal(shared.summary(), made.result.summary())
+
+
 def test_the_command_line_gives_what_python_does(made, tmp_path, capsys):
     crossing, book, new = made.crossing, tmp_path / "book.csv", tmp_path / "new.csv"
     made.data.to_csv(book, index=False)

@@ -21,6 +21,7 @@ from bayescred.bayes.workflow.loo import efficiency_of, leave_one_risk_out
 from bayescred.bayes.workflow.sensitivity import PriorSensitivity, prior_sensitivity
 from bayescred.data import checks
 from bayescred.data.rows import Table
+from bayescred.errors import NoBookError
 from bayescred.likelihoods.base import Likelihood
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.numerics.running.threads import slices
@@ -74,7 +75,8 @@ class BayesFit(Result):
     def idata(self) -> xr.DataTree:
         """The posterior draws, the sampler's statistics and the book's rows, for PyMC and ArviZ."""
         # Not before it is wanted: on a large book the rows take hundreds of megabytes.
-        self._idata = with_rows(self._idata, self._rater.experience, self._facts)
+        if self._rater.experience.has_book:
+            self._idata = with_rows(self._idata, self._rater.experience, self._facts)
         return self._idata
 
     @property
@@ -242,6 +244,8 @@ class BayesFit(Result):
         >>> dict(fit.to_arviz("log_likelihood").log_likelihood.sizes)
         {'chain': 4, 'draw': 1000, 'risk': 200}
         """
+        if not self._rater.experience.has_book:
+            raise NoBookError
         names = [groups] if isinstance(groups, str) else list(GROUPS if groups is None else groups)
         for name in names:
             checks.choice("A name in groups=", name, dict.fromkeys([*GROUPS, *self.idata.children]))
@@ -285,10 +289,12 @@ class BayesFit(Result):
         quote = self._fitted.quote(new, history)
         return prior_sensitivity(self._fitted, draws, log_prior, quote, power)
 
-    def _saved_groups(self) -> xr.DataTree:
+    def _saved_groups(self, data: bool) -> xr.DataTree:
         """With what `to_arviz` needs of the prior."""
-        out = self.idata.copy()
-        out["constant_data"] = group_of(out, "constant_data").drop_vars(ROW_LABELS, errors="ignore")
+        out = (self.idata if data else self._idata).copy()
+        if data:
+            constant = group_of(out, "constant_data")
+            out["constant_data"] = constant.drop_vars(ROW_LABELS, errors="ignore")
         for name in out.children.keys() & KEPT_GROUPS:  # PyMC's, which leave out added potentials
             del out[name]
         for name, group in self._prior_groups().items():

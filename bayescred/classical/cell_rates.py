@@ -11,7 +11,7 @@ from bayescred.data.experience import Experience
 from bayescred.data.portfolio import Portfolio, counts_of
 from bayescred.data.rows import Quote
 from bayescred.errors import DataError, SparseLevelWarning, warn
-from bayescred.likelihoods.base import Prices, Tables, saved
+from bayescred.likelihoods.base import Prices, Tables, kept, saved
 from bayescred.likelihoods.estimating.glm import poisson_glm_on, poisson_loglik
 from bayescred.likelihoods.families.counts.cells import refuse_cell_history
 from bayescred.likelihoods.families.counts.tables import (
@@ -35,9 +35,15 @@ class CellRateRater(MomentRater, RatesCells):
     credits_risks = False
 
     def __init__(self, experience: Experience) -> None:
-        self.experience, self.options, rows = experience, {}, experience.rows
-        self.offset = rows.by_cell(rows.offset)
-        self.per_exposure = self.offset / rows.by_cell(rows.volume)
+        self.experience, self.options = experience, {}
+
+    @kept
+    def offset(self) -> np.ndarray:
+        return self.experience.rows.by_cell(self.experience.rows.offset)
+
+    @kept
+    def per_exposure(self) -> np.ndarray:
+        return self.offset / self.experience.rows.by_cell(self.experience.rows.volume)
 
     def declare(self) -> Layout:
         per_offset = Parameter("rate", dims=("cell",), constraint=POSITIVE)

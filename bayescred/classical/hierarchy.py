@@ -9,6 +9,7 @@ from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import distinct
 from bayescred.data.rows import Quote, Rows
+from bayescred.data.schema.storable import storable
 from bayescred.errors import DataError
 from bayescred.likelihoods.base import saved
 from bayescred.likelihoods.families.regression.book import WITHIN_VAR, between_cov_of
@@ -39,6 +40,7 @@ def unbiased_between(
     return excess[nodes > 1] / (total - np.bincount(parent, weight**2) / total)[nodes > 1]
 
 
+@storable
 @dataclass(frozen=True)
 class Level:
     """The nodes of one level."""
@@ -97,23 +99,27 @@ def boundary_notes(levels: list[Level], names: list[str]) -> list[str]:
     return boundary
 
 
+def _refuse_risks_in_two_groups(experience: Experience) -> None:
+    rows = experience.rows
+    home = np.zeros(rows.risks, dtype=int)
+    home[rows.risk] = rows.cell
+    checks.refuse(
+        experience.book.frame.iloc[rows.source],
+        np.isin(rows.risk, rows.risk[home[rows.risk] != rows.cell]),
+        experience.book.risk or "risk",
+        f"risks in more than one group of {list(experience.cell_columns)}",
+        "Each risk belongs to one group; if labels restart in each, make them unique.",
+    )
+
+
 @saved
 class HierarchyRater(MomentRater):
     title = "Jewell's hierarchical model"
 
     def __init__(self, experience: Experience, weighted: bool = True) -> None:
         self.experience, self.options, self.weighted = experience, {"weighted": weighted}, weighted
-        rows, frame = experience.rows, experience.book.frame
-        home = np.zeros(rows.risks, dtype=int)
-        home[rows.risk] = rows.cell
-        if experience.cell_columns:
-            checks.refuse(
-                frame.iloc[rows.source],
-                np.isin(rows.risk, rows.risk[home[rows.risk] != rows.cell]),
-                experience.book.risk or "risk",
-                f"risks in more than one group of {list(experience.cell_columns)}",
-                "Each risk belongs to one group; if labels restart in each, make them unique.",
-            )
+        if experience.cell_columns and experience.has_book:
+            _refuse_risks_in_two_groups(experience)
         cells = experience.cells.to_frame(index=False)
         # For each level of grouping: the node of every cell, and a cell of every node.
         self._nodes = [
@@ -153,12 +159,18 @@ class HierarchyRater(MomentRater):
                 )
         return replace(rows, risk=risk, risks=len(first)), parents
 
-    def moments(self, structure: np.ndarray, quote: Quote) -> Moments:
+    def summarise(self, structures: np.ndarray) -> list[Level]:
+        """The levels above the risks."""
         rows, parents = self.informative()
-        estimate, within = self.read(structure), self.noise(structure)
+        estimate = self.read(structures[0])
         variances = np.append(estimate.group_var, estimate.between)
-        levels, _, _ = climb(*risk_means(rows), parents, within, variances)
-        return self.credited(quote, levels, estimate.beta.item(), variances, within)
+        levels, _, _ = climb(*risk_means(rows), parents, self.noise(structures[0]), variances)
+        return levels[: len(self._nodes)]
+
+    def moments(self, structure: np.ndarray, quote: Quote) -> Moments:
+        estimate, levels = self.read(structure), self.summary(structure[None])
+        variances = np.append(estimate.group_var, estimate.between)
+        return self.credited(quote, levels, estimate.beta.item(), variances, self.noise(structure))
 
     def credited(
         self,

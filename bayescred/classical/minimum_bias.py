@@ -66,11 +66,14 @@ class BalancedRater(MomentRater):
         x = rows.design @ basis
         return basis @ triangular_factor(x, variance).T / slope.sum()
 
+    def summarise(self, structures: np.ndarray) -> np.ndarray:
+        return self.error_root(structures[0])
+
     def moments(self, structure: np.ndarray, quote: Quote) -> Moments:
         new = quote.new
         scale = new.offset if self.experience.counts else np.ones(len(new))
         premium = self.rates(structure, new)[new.pattern] * scale
-        errors = (new.design @ self.error_root(structure)).T[:, new.pattern] * (
+        errors = (new.design @ self.summary(structure[None])).T[:, new.pattern] * (
             premium if self.multiplicative else scale
         )
         everyone = np.zeros(len(new), dtype=int)

@@ -92,13 +92,23 @@ class OhlssonRater(AmountMomentRater):
     def _book(self) -> tuple[Rows, list[np.ndarray]]:
         return self.hierarchy.informative()
 
+    def _variances(self, structure: np.ndarray) -> tuple[np.ndarray, float]:
+        """Between the nodes of each level, and within risks."""
+        estimate = self.read(structure)
+        variances = np.append(estimate.group_var, estimate.shared_var)
+        return variances, float(estimate.dispersion * lognormal_power(variances.sum(), self._power))
+
+    def summarise(self, structures: np.ndarray) -> list[Level]:
+        """The levels above the risks."""
+        (variances, within), (rows, parents) = self._variances(structures[0]), self._book
+        rows = self.standardised(rows, self.read(structures[0]).beta)
+        levels, _, _ = climb(*risk_means(rows), parents, within, variances)
+        return levels[: len(self.experience.cell_columns)]
+
     def moments(self, structure: np.ndarray, quote: Quote) -> Moments:
         refuse_impossible_history(quote, self.experience.book.response, self._power < 2)
-        estimate, (rows, parents) = self.read(structure), self._book
-        variances = np.append(estimate.group_var, estimate.shared_var)
-        within = float(estimate.dispersion * lognormal_power(variances.sum(), self._power))
-        rows = self.standardised(rows, estimate.beta)
-        levels, _, _ = climb(*risk_means(rows), parents, within, variances)
+        estimate, levels = self.read(structure), self.summary(structure[None])
+        variances, within = self._variances(structure)
         relative = replace(quote, past=self.standardised(quote.past, estimate.beta))
         found = self.hierarchy.credited(relative, levels, 1.0, variances, within)
         return scaled_by(found, quote.new.manual_average(estimate.beta))

@@ -61,7 +61,10 @@ class ModeRater(MomentRater, RatesCells):
         self.title = f"Tomberlin's Model {'III' if individual else 'II'}"
         self.terms, self.cells = len(experience.design.terms), len(experience.cells)
         self.credits_risks = individual
-        self.totals = CellTotals(experience)
+
+    @cached_property
+    def totals(self) -> CellTotals:
+        return CellTotals(self.experience)
 
     @cached_property
     def solver(self) -> JointMode:
@@ -109,6 +112,9 @@ class ModeRater(MomentRater, RatesCells):
         cell_var, individual_var = self.variances(structure)
         return self.totals.credibility(self.read(structure).beta, cell_var[None], individual_var)
 
+    def summarise(self, structures: np.ndarray) -> np.ndarray:
+        return self.cell_credibility(structures[0])
+
     def moments(self, structure: np.ndarray, quote: Quote) -> Moments:
         refuse_cell_history(quote, self.cells, self.individual)
         estimate = self.read(structure)
@@ -123,7 +129,7 @@ class ModeRater(MomentRater, RatesCells):
         cell_sd = np.append(sd, np.sqrt(cell_var + np.median(sd) ** 2))[known]
         shared = [(new.cell, premium * shrink * cell_sd)]
         if not self.individual:
-            z = np.append(self.cell_credibility(structure), 0)[known]
+            z = np.append(self.summary(structure[None]), 0)[known]
             return Moments(new.expected(beta), z, premium, 0 * premium, shared)
         return Moments(rate, 1 - shrink, premium, premium**2 * variance * shrink, shared)
 

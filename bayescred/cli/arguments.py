@@ -244,6 +244,9 @@ def _price_options(price: argparse.ArgumentParser) -> None:
     out.add_argument(
         "--save", metavar="FILE", help="save the fit as netCDF; it holds the policy data"
     )
+    out.add_argument(
+        "--no-data", action="store_true", help="leave the policy data out of the saved fit"
+    )
     out.add_argument("--load", metavar="FILE", help="price from a saved fit instead of fitting")
     out.add_argument("--report", metavar="FILE", help="write a report, as .html or .xlsx")
 

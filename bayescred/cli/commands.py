@@ -62,6 +62,7 @@ def _check_paths(args: Namespace) -> None:
             f"{path} is already an input or an output. Choose another name.",
         )
         taken.add(target)
+    _refuse(["no_data"] * (args.no_data and not args.save), "only with --save FILE.")
     if args.save:
         storage.check_name(args.save)
     if args.report:
@@ -134,7 +135,7 @@ def _premium_table(
     table, book = result.premiums(new, history=history, prob=prob), result.book
     if new is not None:
         labels = new[[c for c in (book.risk, book.period) if c in new]]
-        labels = labels if book.risk else new.assign(row=new.index)[["row", *new.columns]]
+        labels = labels if book.risk in new else new.assign(row=new.index)[["row", *new.columns]]
     elif book.risk:
         labels = table.index.to_frame()
         text = table.index.astype(str)
@@ -157,7 +158,7 @@ def price(args: Namespace) -> None:
     _say(args, result)
     new, history = inputs.new_and_past(args, result, args.file if args.load else None)
     table = _premium_table(result, new, history, args.prob)
-    if new is not None and (risk := result.book.risk):
+    if new is not None and (risk := result.book.risk) and fitted_of(result).experience.has_book:
         unseen = (match_labels(pd.Index(new[risk]), result.book.risks) < 0).sum()
         _say(
             args, f"{unseen:,} of the {len(new):,} rows to price are risks that the fit never saw."
@@ -166,7 +167,7 @@ def price(args: Namespace) -> None:
         if args.out:
             writing.write_table(table, outputs.enter_context(destination.atomic(args.out)))
         if args.save:
-            result.save(outputs.enter_context(destination.atomic(args.save)))
+            result.save(outputs.enter_context(destination.atomic(args.save)), not args.no_data)
         if args.report:
             _say(args, "Writing the report.")
             bc.report(result, outputs.enter_context(destination.atomic(args.report)))

@@ -210,16 +210,18 @@ def _rows_like(args: Namespace, file: _File, result: Result, past: bool) -> pd.D
     if past:
         columns += [*fitted.formula.response_columns, fitted.weight, fitted.period]
     optional = [] if fitted.period in columns else [fitted.period]
+    if not (past or experience.has_book):  # rows of new business need name no risk
+        optional.append(columns.pop(0))
     optional += [fitted.multiplicity, fitted.cover_end if past else None]
     kinds = {
-        c: fitted.frame[c].drop_duplicates().astype(object).infer_objects()
-        for c in filter(None, columns)
+        c: fitted.examples(c).drop_duplicates().astype(object).infer_objects()
+        for c in filter(None, [fitted.risk, *columns])
     }
     numbers = [c for c, values in kinds.items() if values.dtype.kind in "iuf"]
     # Flags and bands made in Python arrive as text, and are matched by their spelling.
     spelt = [c for c in kinds if c not in numbers and c != fitted.period]
     text = list(spelt)
-    if fitted.period and fitted.frame[fitted.period].dtype == "str":
+    if fitted.period and fitted.examples(fitted.period).dtype == "str":
         text.append(fitted.period)  # on its own, the fiscal year 2011/12 would read as December
     read_as = partial(_read, args, file, columns=columns, optional=optional, text=text)
     try:

@@ -119,6 +119,10 @@ class Book:
         read = [*formula.response_columns, *formula.variables, *formula.term_columns]
         return list(dict.fromkeys(filter(None, [*read, *self.roles.values()])))
 
+    def examples(self, column: str) -> pd.Series:
+        """Values that show the column's type and levels, or none if there is no such column."""
+        return self.frame[column] if column in self.frame else pd.Series()
+
     def on(self, frame: pd.DataFrame) -> "Book":
         """The same formula and roles on other rows."""
         formula = self.formula

@@ -10,6 +10,7 @@ from bayescred.data import averages, checks, exposure, joined_tables
 from bayescred.data.book import Book
 from bayescred.data.design.cells import Cells
 from bayescred.data.design.matrix import Design
+from bayescred.data.formula.interpreter import Learnt
 from bayescred.data.grouping import distinct
 from bayescred.data.labels import match_labels, risk_codes, warn_of_twins
 from bayescred.data.periods import Calendar, calendar_of
@@ -34,6 +35,9 @@ class Experience:
     the book that it came from, if that was another.
     """
 
+    has_book = True  # False for a fit that was saved with data=False
+    credits_risks = True  # without its book: whether a risk's past would move the fit's premium
+
     def __init__(
         self,
         book: Book,
@@ -52,7 +56,8 @@ class Experience:
         else:
             risk, self.labels = np.arange(len(frame)), frame.index
         self.row_risk = risk
-        rows = self.observed(frame, risk, len(self.labels))
+        learnt = schema.response if schema else {}
+        rows = self._observed(frame, risk, len(self.labels), learnt)
         if not len(rows):
             raise DataError(
                 f"Column {book.exposure or book.weight!r} is zero in every row, so the table holds "
@@ -79,7 +84,16 @@ class Experience:
         if schema is None:
             design, encoded = Design.learnt(book.formula, _rows_of(book.frame, rows))
             self.schema: Schema = Schema(
-                book.roles, book.options, counts, design, cells, terms, calendar, first, last
+                book.roles,
+                book.options,
+                counts,
+                design,
+                cells,
+                terms,
+                calendar,
+                first,
+                last,
+                learnt,
             )
         else:
             encoded = schema.design.encode(_rows_of(book.frame, rows))
@@ -145,6 +159,19 @@ class Experience:
         return f"{size}, {rows.response @ rows.copies:,.0f} claims" if self.counts else size
 
     @property
+    def never_negative(self) -> bool:
+        return bool(self.rows.response.min() >= 0)
+
+    @property
+    def nil_share(self) -> float:
+        return float((self.rows.response == 0).mean())
+
+    @property
+    def for_quotes(self) -> "Experience":
+        """The experience in which the risks to price are looked up."""
+        return self
+
+    @property
     def facts(self) -> dict[str, str]:
         """How the table was read, for a result to show: a caption and a sentence for each point."""
         if self.calendar is None:
@@ -166,6 +193,9 @@ class Experience:
 
     def observed(self, frame: pd.DataFrame, risk: np.ndarray, risks: int) -> Rows:
         """The rows that carry information, with their responses and volumes."""
+        return self._observed(frame, risk, risks, self.schema.response)
+
+    def _observed(self, frame: pd.DataFrame, risk: np.ndarray, risks: int, learnt: Learnt) -> Rows:
         book = self.book
         volume = np.ones(len(frame))
         if column := book.exposure or book.weight:
@@ -173,7 +203,7 @@ class Experience:
             volume = exposure.volumes(frame, column, role)
         rows = Rows.plain(risk, risks, volume)
         if self.counts:
-            claims = book.formula.response_values(frame)
+            claims = book.formula.response_values(frame, learnt)
             checks.whole_counts(frame, claims, book.response)
             checks.refuse(
                 frame,
@@ -188,7 +218,8 @@ class Experience:
             averages.warn_of_weightless_losses(book, frame, volume)
             rows = rows.take(volume > 0)
             if len(rows):
-                rows = replace(rows, response=book.formula.response_values(frame.iloc[rows.source]))
+                amounts = book.formula.response_values(frame.iloc[rows.source], learnt)
+                rows = replace(rows, response=amounts)
                 rows = averages.without_rounding_errors(book, frame, rows)
         frame = _rows_of(frame, rows)
         return self.with_copies(self.with_manual_rate(rows, frame), frame)
@@ -221,6 +252,12 @@ class Experience:
         """The columns of the cells and of the formula's terms."""
         of_terms = (column for term in self.schema.terms for column in term.columns)
         return list(dict.fromkeys([*self.cell_columns, *of_terms]))
+
+    @property
+    def level_columns(self) -> set[str]:
+        """The columns whose labels the schema holds."""
+        of_groups = (column for group in self.groups for column in group.columns)
+        return {*self.design.levels, *self.cell_columns, *of_groups}
 
     def with_known_cells(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The table with its cells' labels written as the book writes them."""

@@ -194,7 +194,9 @@ class Portfolio:
 
     def __repr__(self) -> str:
         roles = "".join(f", {role}={name!r}" for role, name in self._book.roles.items() if name)
-        size = f"{len(self.risks):,} risks, {len(self._book.frame):,} rows"
+        size = "saved without its data"
+        if self._first_view.has_book:
+            size = f"{len(self.risks):,} risks, {len(self._book.frame):,} rows"
         return f"Portfolio({self.formula!r}, {size}{roles})"
 
     @property

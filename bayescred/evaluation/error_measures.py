@@ -66,7 +66,7 @@ def error_measures(
             checks.require(frame, book.exposure, "exposure")
         quote, actual = (
             renewals.quote(experience, frame),
-            experience.book.formula.response_values(frame),
+            experience.book.formula.response_values(frame, experience.schema.response),
         )
         checks.whole_counts(frame, actual, book.response)
     new, fitted = quote.new, experience.rows

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Protocol, Self, cast
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -60,6 +60,7 @@ class Rater(ABC):
     options: Mapping[str, object]  # with the book, all that the constructor needs
     credits_risks = True  # whether a risk's own past moves its premium
     weighted = True  # False if every row of averages counts alike
+    saved_summary: object = None
 
     @abstractmethod
     def declare(self) -> Layout:
@@ -76,6 +77,15 @@ class Rater(ABC):
     def policy(self) -> PricingPolicy:
         """How premiums are averaged over draws."""
         return PricingPolicy.within(_EVERY_DRAW_WORK, len(self.experience.rows), FEW_DRAWS)
+
+    def summarise(self, structures: np.ndarray) -> Any:
+        """What prices need of the book's rows at these parameters, if anything. Like a `kept`
+        property, it must be storable and tell nothing of a single risk."""
+        return None
+
+    def summary(self, structures: np.ndarray) -> Any:
+        """That, or without the book, what it was at the fitted parameters."""
+        return self.summarise(structures) if self.experience.has_book else self.saved_summary
 
     @classmethod
     def _kept_names(cls) -> list[str]:
@@ -96,10 +106,11 @@ class Rater(ABC):
         cast(Callable[..., None], cls.__init__)(rater, experience, **options)
         return rater
 
-    def __reduce__(self) -> tuple[Callable[..., "Rater"], tuple[object, ...]]:
+    def __reduce__(self) -> tuple[Callable[..., "Rater"], tuple[object, ...], object]:
         """Pickled as it is saved, which leaves its other caches behind."""
         values = {name: vars(self)[name] for name in self._kept_names() if name in vars(self)}
-        return type(self).restored, (self.experience, self.options, values)
+        state = {"saved_summary": self.saved_summary}
+        return type(self).restored, (self.experience, self.options, values), state
 
     @property
     def tables(self) -> tuple[type["Tables"], ...]:

@@ -14,7 +14,7 @@ from bayescred.errors import ApproximationWarning, BoundaryWarning, DataWarning,
 from bayescred.likelihoods.base import Prices, Rater
 from bayescred.numerics.resampling import Seed
 from bayescred.numerics.running.progress import watched
-from bayescred.results.facts import Facts
+from bayescred.results.facts import Facts, Shared
 
 COLUMNS = ["manual", "credibility", "relativity", "premium", "premium_sd", "lower", "upper"]
 AMOUNTS = ["premium", "premium_sd", "lower", "upper"]  # these scale with exposure, as manual does
@@ -38,6 +38,7 @@ class Fitted:
     facts: Facts
     # False for parameters that were given, which the book is then not allowed to overrule.
     estimated: bool = field(default=True, kw_only=True)
+    shared: Shared | None = field(default=None, kw_only=True)  # if it was saved with data=False
 
     @property
     def experience(self) -> Experience:
@@ -63,6 +64,8 @@ class Fitted:
     @cached_property
     def widening(self) -> float:
         """The factor on the model's variance of an outcome, for the book's own dispersion."""
+        if self.shared:
+            return self.shared.widening
         if not self.estimated or any("dispersion" in name for name in self.facts.fixed):
             return 1.0
         return self.rater.widening(self.structures)
@@ -98,7 +101,7 @@ class Fitted:
     ) -> None:
         """A normal model knows nothing of zero."""
         book, count = self.experience.book, int((lowest < 0).sum())
-        if count and book.formula.response_is_linear and self.experience.rows.response.min() >= 0:
+        if count and book.formula.response_is_linear and self.experience.never_negative:
             warn(
                 f"Column {book.response!r} is never negative, but {count:,} of these "
                 f"{len(lowest):,} {of} have {what} below zero. The method treats its errors as "

@@ -65,8 +65,10 @@ def _priced(frame: pd.DataFrame, held: tuple[Price, Book]) -> pd.DataFrame:
     if not len(frame):
         return _empty(frame)
     (price, book), frame, unread = held, frame.copy(), []
-    for name in frame.columns.intersection(book.frame.columns):
-        if _kind(frame[name]) == "string" and (kind := _kind(book.frame[name])) != "string":
+    for name in frame.columns:
+        if _kind(frame[name]) != "string":
+            continue
+        if (kind := _kind(book.examples(name))) not in ("string", "empty"):
             frame[name] = _read_back(frame[name], kind, name == book.risk)
             if _kind(frame[name]) == "string":
                 unread.append(name)

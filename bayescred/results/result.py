@@ -13,6 +13,7 @@ from bayescred.data import checks, renewals
 from bayescred.data.portfolio import Portfolio, portfolio_of
 from bayescred.data.rows import Table
 from bayescred.data.schema.storable import built
+from bayescred.errors import NoBookError
 from bayescred.likelihoods.base import Rater
 from bayescred.likelihoods.families.counts.ladder import LadderTables
 from bayescred.likelihoods.families.counts.tables import BonusMalusTables, CellTables, MeritTables
@@ -32,7 +33,7 @@ from bayescred.results.explaining.rating_table import RatingTable
 from bayescred.results.explaining.steps import Working
 from bayescred.results.explaining.worksheet import Worksheet
 from bayescred.results.facts import Facts
-from bayescred.results.files import record, storage
+from bayescred.results.files import record, sharing, storage
 from bayescred.results.fitted import Fitted
 from bayescred.results.money.book_total import BookTotal, book_total
 from bayescred.results.money.costs import Costing, Money
@@ -173,14 +174,17 @@ class Result(Core, Displayed):
         }
         return pd.DataFrame(columns, self._estimates.index)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file, which `bayescred.load` and ArviZ open. It holds the policy
-        data.
+    def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
+        """Write one netCDF file, which `bayescred.load` and ArviZ open.
 
         Parameters
         ----------
         path
             The file's name, such as `"fit.nc"`.
+        data
+            Whether the file holds the book. With False it holds no policy's data or label, and
+            can be shared. It then prices new business, and known risks from `history=`; a call
+            that needs the book raises `DataError`.
 
         Examples
         --------
@@ -193,7 +197,17 @@ class Result(Core, Displayed):
         >>> again = bc.load("fit.nc")  # doctest: +SKIP
         """
         storage.check_name(path)
-        saved, groups = record.record_of(type(self).__name__, self._fitted, self._saved_groups())
+        checks.choice("data", data, [True, False])
+        record.refuse_unsafe_formula(self._rater.experience.book)
+        fitted = self._fitted
+        if data and fitted.shared:
+            raise NoBookError(
+                "This fit was saved with data=False, so it has no book to save. Pass data=False."
+            )
+        groups = self._saved_groups(data)
+        if not (data or fitted.shared):
+            fitted, groups = sharing.without_book(fitted, self._audit, groups)
+        saved, groups = record.record_of(type(self).__name__, fitted, groups)
         storage.write(path, groups, saved)
 
     # Premiums
@@ -617,6 +631,9 @@ class Result(Core, Displayed):
         checks.probability("prob", prob)
         if "beta" not in self._rater.layout.shown:
             raise TypeError("This result has no base rate or rating factors. See cell_table().")
+        saved = self._fitted.shared and self._fitted.shared.relativities
+        if saved and not (base or grid) and prob == saved.PROB:
+            return saved.table()
         factors = RatingFactors(self._fitted.experience, base, grid)
         return RatingTable(self._ledger, factors, self.idata, prob).table()
 
@@ -741,7 +758,7 @@ class Result(Core, Displayed):
     def _spread(self, draws: np.ndarray) -> np.ndarray:
         return draws.std(axis=(1, 2), ddof=1)
 
-    def _saved_groups(self) -> xr.DataTree:
+    def _saved_groups(self, data: bool) -> xr.DataTree:
         return self.idata
 
     def _summary_columns(self) -> dict[str, np.ndarray]:

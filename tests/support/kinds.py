@@ -82,6 +82,9 @@ FITS = {
 }
 KINDS = FITS | {"score_test": lambda: classical.pinquet_test(counts(), bootstrap=20, seed=0)}
 
+# These are also saved with data=False. Between them they use all that such a file can hold.
+SHARED = ["bayes_gamma", "eb_groups", "eb_tomberlin", "gee", "hierarchy", "minimum_bias"]
+
 
 @cache
 def result_of(kind):
@@ -96,13 +99,15 @@ def renewals(result):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    folder.mkdir(parents=True)
+    (folder / "shared").mkdir(parents=True)
     premiums = {}
     for kind in KINDS:
         result = result_of(kind)
         if isinstance(result, classical.ClassicalResult):
             result._idata = result.resample(40)  # keeps the file small
         result.save(folder / f"{kind}.nc")
+        if kind in SHARED:
+            result.save(folder / "shared" / f"{kind}.nc", data=False)
         if kind in FITS:
             premiums[kind] = result.premiums(renewals(result))
     pd.concat(premiums, names=["kind", "row"]).to_csv(folder / "premiums.csv")

@@ -124,7 +124,7 @@ class Encoder:
     ) -> None:
         self.terms, self._borrowed, self._plain, self._given = terms, borrowed, plain, coding
         self.factors = list(dict.fromkeys(factor for term in terms for factor in term.factors))
-        self._learnt: Learnt = dict(coding.transforms) if coding else {}
+        self.learnt: Learnt = dict(coding.transforms) if coding else {}
         self._levels = coding.levels if coding else {}
         self._spec: ModelSpec | None = None
 
@@ -133,19 +133,19 @@ class Encoder:
         """Once a matrix has been made."""
         states = self._spec.encoder_state.items() if self._spec else ()
         levels = {text: _without_contrasts(state) for text, (_, state) in states if state}
-        return Coding(self._learnt, levels, self.columns)
+        return Coding(self.learnt, levels, self.columns)
 
     @property
     def has_learnt(self) -> bool:
-        return any(self._learnt.values())
+        return any(self.learnt.values())
 
     def relearn(self, table: pd.DataFrame) -> None:
         """Take the centres and knots from this table."""
-        self._learnt = {}
+        self.learnt = {}
         self.evaluate(table)
 
     def evaluate(self, table: pd.DataFrame) -> dict[Factor, Evaluated]:
-        interpreter = Interpreter(table, self._learnt, self._plain)
+        interpreter = Interpreter(table, self.learnt, self._plain)
         values, columns = {}, 0
         for factor in self.factors:
             interpreter.declared_levels = 0

@@ -12,6 +12,7 @@ from bayescred.data import checks
 from bayescred.data.formula import response
 from bayescred.data.formula.encoding import Coding, Encoder
 from bayescred.data.formula.factors import Factor
+from bayescred.data.formula.interpreter import Learnt
 from bayescred.data.formula.own_code import Borrowed
 from bayescred.data.formula.reader import FixedTerm, read
 from bayescred.data.formula.syntax import Names, dotted, shown, unquoted_header
@@ -147,7 +148,8 @@ class Formula:
                 )
         checks.require(frame, name, role)
 
-    def response_values(self, frame: pd.DataFrame) -> np.ndarray:
+    def response_values(self, frame: pd.DataFrame, learnt: Learnt | None = None) -> np.ndarray:
+        """`learnt` holds the centres and scales of its transforms, and gains any that it lacks."""
         for name in self.response_columns:
             checks.require(frame, name, "the response")
         if self._response.tree is None:
@@ -155,6 +157,7 @@ class Formula:
         numbers = {name: checks.numbers(frame, name) for name in self.response_columns}
         table = pd.DataFrame(numbers, index=pd.RangeIndex(len(frame)))
         encoder = Encoder([FixedTerm((self._response,))], self.scope, self.rules.plain_formulaic)
+        encoder.learnt = {} if learnt is None else learnt
         values = encoder.matrix(encoder.evaluate(table), len(table))
         if values.shape[1] != 1 and not (self.rules.plain_formulaic and values.shape[1]):
             raise DataError(

@@ -44,7 +44,7 @@ class History:
             return None
         if experience.book.risk is None:
             raise DataError("history= needs a book that names risk=, to say whose past it is.")
-        return cls(experience, checks.as_frame(history, "history"))
+        return cls(experience.for_quotes, checks.as_frame(history, "history"))
 
     @property
     def next_step(self) -> int:
@@ -92,7 +92,8 @@ class History:
         if book.multiplicity and book.multiplicity not in added:
             copies = np.append(experience.rows.risk_copies, 1)[self._known]
             added = added.assign(**{book.multiplicity: copies[self._risk]})
-        if self._labels.dtype != experience.labels.dtype:  # write each risk as the book does
+        if experience.has_book and self._labels.dtype != experience.labels.dtype:
+            # Write each risk as the book does.
             spelt = np.where(
                 self._known < 0,
                 self._labels.astype(object),
@@ -102,7 +103,7 @@ class History:
                 **{self._column: pd.Index(spelt[self._risk].tolist(), tupleize_cols=False).array}
             )
         standing = book.frame.iloc[np.delete(np.arange(len(book.frame)), self._dropped)]
-        joined = book.on(pd.concat([standing, added]))
+        joined = book.on(pd.concat([standing, added]) if experience.has_book else added)
         counts, cell = experience.counts, experience.cell_columns
         return Experience(joined, counts, cell, experience.schema, experience.labels)
 

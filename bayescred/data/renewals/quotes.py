@@ -46,8 +46,7 @@ def risk_quote(experience: Experience, place: int) -> Quote:
 
 def in_force(experience: Experience, history: Table | None = None) -> pd.DataFrame:
     """Every row of the book's last period, moved on one period, without the response."""
-    told = History.of(experience, history)
-    return last_period(told.extended() if told else experience)[0]
+    return _last_period(experience, History.of(experience, history))[0]
 
 
 def in_force_quote(
@@ -55,8 +54,14 @@ def in_force_quote(
 ) -> Quote:
     """The rows of `in_force`, each with its risk's past even if the book names no risk."""
     told = History.of(experience, history)
-    frame, risk = last_period(told.extended() if told else experience)
+    frame, risk = _last_period(experience, told)
     return _next_quote(experience, frame, told, weighted, risk)
+
+
+def _last_period(experience: Experience, told: History | None) -> tuple[pd.DataFrame, np.ndarray]:
+    # Without the book, only a later period is known to be whole.
+    is_whole = told and (experience.has_book or told.next_step > experience.next_step)
+    return last_period(told.extended() if told and is_whole else experience)
 
 
 def _next_quote(
@@ -82,9 +87,12 @@ def _quote(
     places: np.ndarray | None = None,
 ) -> Quote:
     """`places` are given for the book's own risks in the next period."""
+    experience = experience.for_quotes
     book, risk, labels = experience.book, np.arange(len(frame)), frame.index
     known = np.full(len(frame), -1) if places is None else places
-    if book.risk:
+    # Without the book, rows that name no risk are new business.
+    named = experience.has_book or history is not None or book.risk in frame
+    if book.risk and named:
         risk, labels = risk_codes(frame, book.risk, book.rules)
         check_against(frame, book.risk, experience.labels)
         known = match_labels(labels, experience.labels)
@@ -101,10 +109,23 @@ def _quote(
     step = np.full(len(frame), history.next_step if history else experience.next_step)
     if places is None:
         step = _steps(experience, frame, rows, known, step)
-        if book.risk:
+        if book.risk and experience.has_book:
             warn_of_strangers(book.risk, labels, (known >= 0) | amended, experience.labels)
+        elif book.risk and named and experience.credits_risks:
+            _warn_of_missing_pasts(book.risk, labels, amended)
         warn_of_new_levels(experience.groups, experience.rows, frame, rows, known[risk] >= 0)
     return Quote(replace(rows, step=step), past, experience.with_known_cells(frame), known, amended)
+
+
+def _warn_of_missing_pasts(column: str, labels: pd.Index, told: np.ndarray) -> None:
+    if not told.all():
+        warn(
+            f"The fit was saved with data=False, so it knows no risk's past, and {(~told).sum():,} "
+            f"of the {len(labels):,} risks to price ({checks.listed(labels[~told], 3)}) get NO "
+            "EXPERIENCE RATING. Give each known risk's whole past as history=. Rows of new "
+            f"business can be priced on their own, without the column {column!r}.",
+            DataWarning,
+        )
 
 
 def _steps(

@@ -9,6 +9,7 @@ from bayescred.data.book import Book, Options
 from bayescred.data.design.cells import Cells
 from bayescred.data.design.matrix import Design
 from bayescred.data.formula import Formula
+from bayescred.data.formula.interpreter import Learnt
 from bayescred.data.periods import Calendar
 from bayescred.data.rows import Rows
 from bayescred.data.schema.storable import storable
@@ -28,6 +29,7 @@ class Schema:
     calendar: Calendar | None
     first_step: int  # of the fitted rows; both are 0 without a calendar
     last_step: int
+    response: Learnt  # by its transforms, as in scale(cost)
 
     @property
     def formula(self) -> Formula:
@@ -46,6 +48,11 @@ class Schema:
         if self.calendar is None or self.calendar.column not in frame:
             return replace(rows, step=np.full(count, self.last_step + 1))
         return self.dated(rows, frame, known=np.full(count, -1))
+
+    def no_rows(self) -> Rows:
+        rows = Rows.plain(np.empty(0, np.int64), 0, np.empty(0))
+        level = np.empty((0, len(self.terms)), np.int64)
+        return replace(rows, design=np.empty((0, len(self.design.terms))), level=level)
 
     def rated(self, rows: Rows, frame: pd.DataFrame) -> Rows:
         """With the rating factors, cells and levels of `frame`, which has a row for each."""

@@ -12,6 +12,8 @@ import types
 import typing
 from collections.abc import Callable, Collection, Mapping
 
+import numpy as np
+
 STORABLE: dict[str, type] = {}
 # As a field's metadata: it is left out of files, and is None when one is opened.
 UNSTORED = types.MappingProxyType({"stored": False})
@@ -32,12 +34,17 @@ def stored_fields(kind: type) -> list[str]:
     return [own.name for own in dataclasses.fields(kind) if own.init and own.metadata != UNSTORED]
 
 
-def built[T](kind: type[T], values: Mapping[str, object]) -> T:
-    """From a file's values. Raises TypeError for a name or a type that does not belong."""
+def check_fields(kind: type, values: Mapping[str, object]) -> None:
+    """Raises TypeError for a name or a type that does not belong."""
     names, annotations = stored_fields(kind), _annotations(kind)
     for name, value in values.items():
         if name not in names or not _is_a(value, annotations[name]):
             raise TypeError(f"{kind.__name__} has no field {name!r} of that type")
+
+
+def built[T](kind: type[T], values: Mapping[str, object]) -> T:
+    """From a file's values."""
+    check_fields(kind, values)
     every = dataclasses.fields(typing.cast(type, kind))
     return kind(**values, **{own.name: None for own in every if own.metadata == UNSTORED})
 
@@ -48,6 +55,7 @@ _annotations: Callable[[type], dict[str, object]] = functools.cache(typing.get_t
 def _is_a(value: object, kind: object) -> bool:
     if isinstance(kind, typing.TypeAliasType):
         return _is_a(value, kind.__value__)
+    value = value.item() if isinstance(value, np.number | np.bool) else value
     origin, parts = typing.get_origin(kind) or kind, typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         return any(_is_a(value, part) for part in parts)

@@ -70,6 +70,8 @@ class Audit:
     def notes(self) -> list[str]:
         """What the fit warned of, in its own words, and then what else the checks find."""
         told = [note.text for note in self._fitted.facts.notes]
+        if shared := self._fitted.shared:
+            return [*told, *shared.notes]
         by_remedy: dict[str, list[str]] = {}
         for check in self._of_premiums.values():
             for own in check.findings:
@@ -77,9 +79,23 @@ class Audit:
                     by_remedy.setdefault(own.remedy, []).append(own.fact)
         return [*told, *(" ".join([*facts, remedy]).strip() for remedy, facts in by_remedy.items())]
 
+    @property
+    def notes_without_names(self) -> list[str]:
+        """What else the checks find. Findings may name risks, so only the checks are named."""
+        told, notes = [note.text for note in self._fitted.facts.notes], []
+        for name, check in self._of_premiums.items():
+            if any(own.fact not in told and str(own) not in told for own in check.findings):
+                notes.append(
+                    f"The audit's check of {name!r} has the verdict {check.verdict!r}. For its "
+                    "finding, see checks() on the fit with its data."
+                )
+        return notes
+
     @cached_property
     def notes_on_totals(self) -> tuple[str, ...]:
         """A dispersion that the total does not wholly allow for."""
+        if shared := self._fitted.shared:
+            return shared.notes_on_totals
         if "overdispersion" in self._fitted.rater.layout.shown:  # it is measured from the book
             return ()
         return tuple(str(own) for own in self._dispersion.findings if own.is_fault)

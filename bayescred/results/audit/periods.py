@@ -76,15 +76,24 @@ def period_test(rater: LogLinkLikelihood, structure: np.ndarray) -> PeriodTest:
     return PeriodTest(float(special.chdtrc(kept.sum(), statistic)), float(sigma))
 
 
+def tested(fitted: Fitted) -> PeriodTest | None:
+    rater, schema = fitted.rater, fitted.experience.schema
+    if fitted.shared:
+        return PeriodTest(*found) if (found := fitted.shared.period_test) else None
+    if not isinstance(rater, LogLinkLikelihood) or rater.predictor.periods:
+        return None
+    one_period = schema.first_step == schema.last_step
+    return None if one_period else period_test(rater, fitted.structures.mean(axis=0))
+
+
 def periods(fitted: Fitted, level: str = "The book's level") -> Check:
     rater = fitted.rater
     if not isinstance(rater, LogLinkLikelihood):
         return Check.not_tested("This test needs a model with a log link and a likelihood.")
     if rater.predictor.periods:
         return Check.not_tested("The calendar effect allows for periods that move together.")
-    if not np.ptp(rater.experience.rows.step):
+    if (found := tested(fitted)) is None:
         return Check.not_tested("The book has one period.")
-    found = period_test(rater, fitted.structures.mean(axis=0))
     shown = f"(p = {max(found.pvalue, 1e-300):.1g})"
     if not found.pvalue < _LEVEL:
         return Check(found.sigma, f"The periods differ no more than chance explains {shown}.")

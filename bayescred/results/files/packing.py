@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayescred.data.schema.storable import STORABLE, built, stored_fields
+from bayescred.data.schema.storable import STORABLE, built, check_fields, stored_fields
 from bayescred.errors import FileFormatError
 from bayescred.results.files import columns
 
@@ -39,6 +39,7 @@ class _Packer:
         kind = type(value)
         if STORABLE.get(kind.__name__) is kind:
             fields = {name: getattr(value, name) for name in stored_fields(kind)}
+            check_fields(kind, fields)  # now, while the fit is still at hand
             return {"dataclass": [kind.__name__, self._by_name(fields, path)]}
         if isinstance(value, list):
             return [self.packed(item, path) for item in value]
@@ -66,8 +67,8 @@ class _Packer:
             return {"zone": self.packed(_SEASONS.tz_convert(value), path)}
         if isinstance(value, pd.PeriodDtype):
             return {"period_type": value.name}
-        if hasattr(kind, "__dataclass_fields__"):
-            raise FileFormatError(f"{kind.__name__} cannot be saved: it is not marked @storable.")
+        if hasattr(kind, "__dataclass_fields__") or hasattr(kind, "_fields"):
+            raise FileFormatError(f"{kind.__name__} cannot be saved: it is no @storable dataclass.")
         return columns.label_to_json(value)
 
     def _by_name(self, values: Mapping[str, object], path: str) -> Json:

@@ -12,6 +12,7 @@ from bayescred.data.book import Book
 from bayescred.data.experience import Experience
 from bayescred.data.portfolio import hold
 from bayescred.data.rows import Quote
+from bayescred.data.schema.bookless import Bookless
 from bayescred.data.schema.schema import Schema
 from bayescred.data.schema.storable import storable
 from bayescred.errors import BayescredWarning, FileFormatError
@@ -19,7 +20,7 @@ from bayescred.likelihoods.base import Rater
 from bayescred.likelihoods.labelled import tree
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.pricing.premiums import NO_INTERVAL
-from bayescred.results.facts import Facts
+from bayescred.results.facts import Facts, Shared
 from bayescred.results.files.integrity import check_options, require
 from bayescred.results.fitted import Fitted
 
@@ -70,7 +71,7 @@ class SavedFit:
     parameters: dict[str, np.ndarray]  # each with its draws on the first axis
     remade: dict[str, int]  # the posterior's variables that repeat those draws, by their place
     check: RateCheck
-    book: pd.DataFrame
+    book: pd.DataFrame | Shared
 
 
 class Opened(NamedTuple):
@@ -97,14 +98,9 @@ def used_columns(experience: Experience) -> list[str]:
 def record_of(result: str, fitted: Fitted, idata: xr.DataTree) -> tuple[SavedFit, xr.DataTree]:
     """The record, and the ArviZ groups that go beside it."""
     rater, structures, experience = fitted.rater, fitted.structures, fitted.experience
-    book, source = experience.book, experience.rows.source
-    refuse_unsafe_formula(book)
-    columns = filter(None, [*used_columns(experience), book.cover_end])
-    table = book.frame[list(dict.fromkeys(columns))]
-    picks = np.unique(np.linspace(0, len(source) - 1, CHECKED_ROWS).astype(int))
-    rows = table.iloc[source[picks]].reset_index(drop=True)
-    if book.risk and isinstance(rows[book.risk].dtype, pd.CategoricalDtype):
-        rows[book.risk] = rows[book.risk].cat.remove_unused_categories()
+    book, rows = (
+        (fitted.shared, fitted.shared.made_up_rows) if fitted.shared else _table(experience)
+    )
     remade = _repeated_draws(fitted, idata)
     idata = idata.copy()
     idata["posterior"] = idata["posterior"].to_dataset().drop_vars(list(remade))
@@ -119,9 +115,21 @@ def record_of(result: str, fitted: Fitted, idata: xr.DataTree) -> tuple[SavedFit
         parameters={name: getattr(draws, name) for name in rater.layout.stored},
         remade=remade,
         check=RateCheck.of(rater, structures, rows),
-        book=table,
+        book=book,
     )
     return record, idata
+
+
+def _table(experience: Experience) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The columns that the fit used, and a few of their rows."""
+    book, source = experience.book, experience.rows.source
+    columns = filter(None, [*used_columns(experience), book.cover_end])
+    table = book.frame[list(dict.fromkeys(columns))]
+    picks = np.unique(np.linspace(0, len(source) - 1, CHECKED_ROWS).astype(int))
+    rows = table.iloc[source[picks]].reset_index(drop=True)
+    if book.risk and isinstance(rows[book.risk].dtype, pd.CategoricalDtype):
+        rows[book.risk] = rows[book.risk].cat.remove_unused_categories()
+    return table, rows
 
 
 def _again(rater: Rater, structures: np.ndarray, name: str, posterior: xr.DataTree) -> np.ndarray:
@@ -145,12 +153,18 @@ def _repeated_draws(fitted: Fitted, idata: xr.DataTree) -> dict[str, int]:
 
 
 def opened(record: SavedFit, kind: type[Rater], idata: xr.DataTree) -> Opened:
-    schema = record.schema
-    book = schema.book(record.book)
-    experience = Experience(book, schema.counts, schema.cells.columns, schema)
+    schema, shared = record.schema, None
+    if isinstance(record.book, Shared):
+        shared = record.book
+        experience: Experience = Bookless(schema, shared.outline)
+    else:
+        book = schema.book(record.book)
+        experience = Experience(book, schema.counts, schema.cells.columns, schema)
     hold(experience)
     check_options(record.options, experience)
     rater = kind.restored(experience, record.options, record.kept)
+    if shared:
+        experience.credits_risks, rater.saved_summary = rater.credits_risks, shared.summary
     layout, parameters = rater.layout, record.parameters
     require(parameters.keys() == layout.stored.keys(), "its parameters are not its model's")
     count = len(next(iter(parameters.values())))
@@ -164,7 +178,7 @@ def opened(record: SavedFit, kind: type[Rater], idata: xr.DataTree) -> Opened:
             "a library, such as Formulaic, now computes its formula differently. Open it with the "
             "versions that saved it, or refit."
         )
-    fitted = Fitted(rater, structures, record.facts)
+    fitted = Fitted(rater, structures, record.facts, shared=shared)
     return Opened(record.result, fitted, _with_remade(idata, fitted, record.remade))
 
 

@@ -135,7 +135,8 @@ class Money:
     def _warn_if_off_balance(self) -> None:
         """Over the whole book, a manual that is too high or low carries that into the excess."""
         new, known = self._quote.new, self._quote.known
-        if len(np.unique(known[known >= 0])) < self._fitted.experience.rows.risks / 2:
+        experience = self._fitted.experience
+        if not experience.has_book or len(np.unique(known[known >= 0])) < experience.rows.risks / 2:
             return
         amounts = self._volume * new.copies
         rated = times(self._prices.premium, self.mean_cost) @ amounts

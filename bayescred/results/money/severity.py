@@ -50,7 +50,7 @@ def _refuse_unless_costs(fitted: Fitted) -> None:
             "and a mean on that scale cannot be turned back into a mean cost. Fit the "
             "average cost itself, with the claim count as weight=."
         )
-    if "power" in fitted.rater.layout.shown and (experience.rows.response == 0).mean() > _NIL_SHARE:
+    if "power" in fitted.rater.layout.shown and experience.nil_share > _NIL_SHARE:
         raise DataError(
             f"severity= needs the cost of a claim, but column {formula.response!r} is often zero, "
             "like a pure premium, which already allows for the frequency. Use this result's own "
@@ -59,11 +59,16 @@ def _refuse_unless_costs(fitted: Fitted) -> None:
     _warn_if_logged(formula.response)
 
 
-def _warn_if_made_from_count(fitted: Fitted, columns: list[str]) -> None:
-    """A column such as `claims > 1` holds a past count in the rows to price, not the coming one."""
-    book, rows = fitted.experience.book, fitted.experience.rows
+def made_from_count(fitted: Fitted, columns: list[str] | None = None) -> list[str]:
+    """Of these rating columns, or else of all, those that follow from the claim count."""
+    if fitted.shared:
+        return [name for name in fitted.shared.made_from_count if name in (columns or ())]
+    experience, found = fitted.experience, []
+    book, rows = experience.book, experience.rows
+    if columns is None:
+        columns = [*experience.design.variables, *experience.pooling_columns]
     if not book.weight or not columns:
-        return
+        return []
     _, first, count = np.unique(rows.volume, return_index=True, return_inverse=True)
     for name in columns:
         values = pd.factorize(book.frame[name].iloc[rows.source])[0]
@@ -71,13 +76,21 @@ def _warn_if_made_from_count(fitted: Fitted, columns: list[str]) -> None:
             continue
         risks = np.bincount(count[distinct([count, rows.risk], len(rows))[1]])
         if len(set(values[first][risks >= _ENOUGH_RISKS])) > 1:
-            warn(
-                f"The severity's column {name!r} follows from the claim count {book.weight!r}. "
-                "The coming count is unknown, but the cost is taken at this column's value in the "
-                "rows to price. Compute the term in the formula of gamma_shared, as "
-                f"log({book.weight}) or I({book.weight} > 1), so that every count is allowed for.",
-                DataWarning,
-            )
+            found.append(name)
+    return found
+
+
+def _warn_if_made_from_count(fitted: Fitted, columns: list[str]) -> None:
+    """A column such as `claims > 1` holds a past count in the rows to price, not the coming one."""
+    book = fitted.experience.book
+    for name in made_from_count(fitted, columns):
+        warn(
+            f"The severity's column {name!r} follows from the claim count {book.weight!r}. "
+            "The coming count is unknown, but the cost is taken at this column's value in the "
+            "rows to price. Compute the term in the formula of gamma_shared, as "
+            f"log({book.weight}) or I({book.weight} > 1), so that every count is allowed for.",
+            DataWarning,
+        )
 
 
 class Severity:
@@ -159,7 +172,7 @@ class Severity:
         with warnings.catch_warnings():  # a book of costs may hold only the risks that claimed
             warnings.filterwarnings("ignore", ".* risks to price match no known risk")
             quote = fitted.quote(frame, self._history)
-        if fitted.experience.book.risk and not (quote.known >= 0).any():
+        if fitted.experience.book.risk and not fitted.shared and not (quote.known >= 0).any():
             quote = fitted.quote(frame, self._history)  # but none at all deserves the warning
         return replace(quote, new=replace(quote.new, volume=1.0 * counts))
 

@@ -35,6 +35,8 @@ _AT_LIMIT = 1e-4  # an estimate this near the end of its range has stopped there
 
 def refuse_impossible_amounts(experience: Experience, zeros: bool) -> None:
     """`zeros` says whether the model allows an amount of zero."""
+    if not experience.has_book:
+        return
     rows, book = experience.rows, experience.book
     response = np.ones(len(book.frame))  # rows without weight are not read
     response[rows.source] = rows.response

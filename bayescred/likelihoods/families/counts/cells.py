@@ -98,7 +98,7 @@ class CellLikelihood(LogLinkLikelihood[CountFamily], RatesCells):
         # In Model II the cell earns the credibility, against a manual rate of main effects.
         new = quote.new
         patterns, pattern = self.predictor.encode(replace(new, cell=new.cell + self.cells))
-        credibility = np.append(self._cell_credibility(structures), 0)
+        credibility = np.append(self.summary(structures), 0)
         return replace(
             prices,
             manual=mean_rates(structures, patterns)[pattern] * new.offset,
@@ -111,7 +111,8 @@ class CellLikelihood(LogLinkLikelihood[CountFamily], RatesCells):
         refuse_cell_history(quote, self.cells, self.individual)
         return super().draw_means(structures, quote, rng, seed)
 
-    def _cell_credibility(self, structures: np.ndarray) -> np.ndarray:
+    def summarise(self, structures: np.ndarray) -> np.ndarray:
+        """Each cell's credibility."""
         draws = self.read(structures)
         cell_var = np.expm1(draws.cell_sigma**2)
         return self.totals.credibility(draws.beta.mean(axis=0), cell_var, draws.shared_var.mean())
@@ -122,5 +123,5 @@ class CellLikelihood(LogLinkLikelihood[CountFamily], RatesCells):
         main = self.totals.main_rates(draws.beta)
         rates = main * np.exp(draws.log_cell_effect)
         lower, upper = np.quantile(rates, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-        credibility = self._cell_credibility(structures)
+        credibility = self.summarise(structures)
         return CellEstimates(main.mean(axis=0), rates.mean(axis=0), credibility, lower, upper)
