@@ -1,5 +1,6 @@
 """Premiums from a latent fit, whose draws hold each known risk's own effect."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,16 +38,26 @@ class LatentFitted(Fitted):
         new = quote.new.take(rows).compact()
         return self.rater.means_given(picks.structures, new, effects, picks.shared_seed)
 
-    def price_means(self, quote: Quote, prob: float = 0.9) -> Prices:
-        prices, sampled = super().price_means(quote, prob), self._sampled_rows(quote)
+    def _sampled_means(self, quote: Quote) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Those rows, a block at a time, and their true means at every draw."""
+        sampled = self._sampled_rows(quote)
         every_draw = Picks(np.arange(len(self.structures)), self.structures, 0)
         for block in slices(len(sampled), _BLOCK_CELLS // len(self.structures)):
-            rows = sampled[block]
-            means = self._means(every_draw, quote, rows)
+            yield sampled[block], self._means(every_draw, quote, sampled[block])
+
+    def price_means(self, quote: Quote, prob: float = 0.9) -> Prices:
+        prices = super().price_means(quote, prob)
+        for rows, means in self._sampled_means(quote):
             prices.premium[rows], prices.premium_sd[rows] = means.mean(axis=0), means.std(axis=0)
             ends = np.quantile(means, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
             prices.lower[rows], prices.upper[rows] = ends
         return prices
+
+    def quantiles(self, quote: Quote, upper: np.ndarray, prob: float) -> np.ndarray:
+        found = super().quantiles(quote, upper, prob)
+        for rows, means in self._sampled_means(quote):
+            found[rows] = np.quantile(means, [*(1 - upper[::-1]), *upper], axis=0).T
+        return found
 
     def draw_means(self, picks: Picks, quote: Quote, rng: np.random.Generator) -> np.ndarray:
         means = super().draw_means(picks, quote, rng)

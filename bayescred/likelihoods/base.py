@@ -163,13 +163,16 @@ class Rater(ABC):
         """With every log rate at zero, so that a row's manual rate is all that sets its level."""
         return self.layout.changed(structures, beta=0)
 
-    def for_quantiles(self, prob: float) -> "Rater":
-        """The same, for tracing many quantiles quickly. Whatever interval is asked for, it takes
-        the short cuts of one of `prob`, and only its ends need be accurate."""
-        return self
-
     @abstractmethod
     def price(self, structures: np.ndarray, quote: Quote, prob: float) -> Prices: ...
+
+    def quantiles(
+        self, structures: np.ndarray, quote: Quote, upper: np.ndarray, prob: float
+    ) -> np.ndarray:
+        """Of each row's true mean, in rising order: at the mirror images of the probabilities
+        `upper`, and then at those. They may take the short cuts that suit an interval of `prob`."""
+        found = [self.price(structures, quote, 2 * own - 1) for own in upper]
+        return np.column_stack([own.lower for own in found[::-1]] + [own.upper for own in found])
 
     @abstractmethod
     def draw_means(

@@ -39,7 +39,6 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
     """A structure is the predictor's parameters, then the family's."""
 
     family: F
-    _traced_for: float | None = None
 
     def __init__(self, experience: Experience, predictor: Predictor, family: F) -> None:
         self.experience, self.predictor, self.family = experience, predictor, family
@@ -219,16 +218,18 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
     def policy(self) -> PricingPolicy:
         return averaging.policy_for(self.work, grouped=bool(self.experience.groups))
 
-    def for_quantiles(self, prob: float) -> Self:
-        return self._variant(_traced_for=prob)
-
     def price(self, structures: np.ndarray, quote: Quote, prob: float) -> Prices:
         self._warn_of_unused_history(quote)
-        draws, traced = self.read(structures), self._traced_for
-        choice = averaging.choose(
-            self.policy, self.predictor, self.family, draws, traced or prob, ends_only=bool(traced)
-        )
-        return premiums.price(self.predictor, self.family, choice, quote, prob)
+        model = self.predictor, self.family
+        choice = averaging.choose(self.policy, *model, self.read(structures), prob)
+        return premiums.price(*model, choice, quote, prob)
+
+    def quantiles(
+        self, structures: np.ndarray, quote: Quote, upper: np.ndarray, prob: float
+    ) -> np.ndarray:
+        model = self.predictor, self.family
+        choice = averaging.choose(self.policy, *model, self.read(structures), prob, ends_only=True)
+        return premiums.in_pieces(*model, choice.usual, quote, (*(1 - upper[::-1]), *upper)).ends
 
     def _warn_of_unused_history(self, quote: Quote) -> None:
         amended, risk_effect = bool(quote.amended.any()), self.family.has_effect

@@ -12,6 +12,8 @@ from bayescred.data.experience import Experience
 from bayescred.data.rows import Quote, Table
 from bayescred.errors import ApproximationWarning, BoundaryWarning, DataWarning, warn
 from bayescred.likelihoods.base import Prices, Rater
+from bayescred.likelihoods.log_link_base import LogLinkBase
+from bayescred.likelihoods.pricing.premiums import NO_INTERVAL
 from bayescred.numerics.resampling import Seed
 from bayescred.numerics.running.progress import watched
 from bayescred.results.facts import Facts, Shared
@@ -70,17 +72,25 @@ class Fitted:
             return 1.0
         return self.rater.widening(self.structures)
 
+    @property
+    def unwanted_interval(self) -> float:
+        """As `prob`, for a caller that reads no interval. A method that may reach below zero finds
+        one all the same, in order to warn of that."""
+        return NO_INTERVAL if isinstance(self.rater, LogLinkBase) else 0.9
+
     def price(self, quote: Quote, prob: float = 0.9) -> Prices:
         prices = self.price_means(quote, prob)
         return replace(prices, process_var=prices.process_var * self.widening)
 
     def price_means(self, quote: Quote, prob: float = 0.9) -> Prices:
         """Prices whose `process_var` is the model's own, which spares a pass over the book."""
-        checks.probability("prob", prob)
         prices = self.rater.price(self.structures, quote, prob)
         self.warn_if_negative(np.fmin(prices.premium, prices.lower))
         self._warn_if_unusable(quote, prices)
         return prices
+
+    def quantiles(self, quote: Quote, upper: np.ndarray, prob: float) -> np.ndarray:
+        return self.rater.quantiles(self.structures, quote, upper, prob)
 
     def _warn_if_unusable(self, quote: Quote, prices: Prices) -> None:
         for finding in self.rater.findings(self.structures):

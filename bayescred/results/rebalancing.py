@@ -34,7 +34,7 @@ def rebalance(
     if isinstance(total, str):
         checks.choice("total", total, ["manual", "technical", "actual"])
     quote = fitted.quote(new, history, weighted=True)
-    table = fitted.table(quote, 0.9)
+    table = fitted.table(quote, fitted.unwanted_interval)
     manual, relativity = table["manual"].to_numpy(), table["relativity"].to_numpy()
     bad = (manual < 0) | ~(relativity >= 0) | np.isinf(relativity)
     checks.refuse(table, bad, "premium", "no positive relativity", "Price these rows separately.")

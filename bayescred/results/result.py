@@ -413,6 +413,7 @@ class Result(Core, Displayed):
         >>> result.money_premiums(50_000).columns[-1]
         'severity'
         """
+        checks.probability("prob", prob)
         quote = self._fitted.quote(new, history)
         return Money(self._fitted, quote, history, Costing(severity, excess=excess)).table(prob)
 

@@ -4,10 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support.books import ignoring, panel, with_structures
+from support.books import COUNTS, count_data, ignoring, panel, with_structures
 
 import bayescred as bc
+from bayescred.likelihoods.pricing import premiums
+from bayescred.likelihoods.pricing.averaging import Averaging, Choice
 from bayescred.numerics.mixtures import gamma_mixture_quantiles, normal_mixture_quantiles
+from bayescred.results.core import fitted_of
 
 DRAWS, ROWS = 8, 20_000
 DATA = panel(30, 3).assign(y=np.resize([0, 1, 0, 2, 0, 0, 1], 90))
@@ -51,3 +54,28 @@ def test_a_new_risk_has_the_quartiles_of_a_log_normal_mixture(factory, roles, ot
     for end, prob in (("lower", 0.25), ("upper", 0.75)):
         below = stats.lognorm.cdf(table[[end]], sigma, scale=medians).mean(axis=1)
         np.testing.assert_allclose(below, prob, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "effect, spread", [("lognormal", "shared_var"), ("inverse_gamma", "shared_spread")]
+)
+def test_a_fleet_has_the_ends_of_every_draw_where_a_subset_would_misplace_them(effect, spread):
+    data = count_data(12, 4, overdispersion=0.0)
+    data["e"] *= 3.0 ** (data.risk // 2)
+    data["n"] = np.random.default_rng(0).poisson(data.e * 0.5)
+    model = bc.poisson_shared(bc.Portfolio(data, "n ~ x", **COUNTS), effect)
+    rng, draws = np.random.default_rng(1), 2048
+    beta = [-0.7, 0] + 0.15 * rng.standard_t(4, (draws, 2))
+    drawn = {"beta": beta, spread: rng.gamma(8, 1 / 8, draws)}
+    result = with_structures(model, *model.likelihood.layout.join(draws, **drawn))
+    fitted = fitted_of(result)
+    rater, quote = fitted.rater, fitted.quote(result.next_period().assign(x=3.0), None)
+    every = rater.read(fitted.structures)
+    over = Choice(Averaging(every, every, every, pooled=True))
+    exact, found = (
+        premiums.price(rater.predictor, rater.family, over, quote, 0.9),
+        fitted.price(quote),
+    )
+    fleets = found.credibility > 0.6
+    np.testing.assert_allclose(found.lower[fleets], exact.lower[fleets], 0.005)
+    np.testing.assert_allclose(found.upper[fleets], exact.upper[fleets], 0.005)

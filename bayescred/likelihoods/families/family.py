@@ -41,6 +41,9 @@ class EffectMoments:
     mean: np.ndarray
     variance: np.ndarray
 
+    def take(self, index: np.ndarray) -> "EffectMoments":
+        return EffectMoments(self.mean[index], self.variance[index])
+
 
 class Family[H: Histories](ABC):
     """It holds no data, so it is cheap to send to a worker. `rate` and `log_rate` are always

@@ -38,7 +38,7 @@ class Averaging:
     stratified: bool = False  # whether the subset's uncertain rates are matched to every draw's
     prob: float = USUAL_PROB  # of the interval that the short cuts must be able to carry
     pooled: bool = False  # whether to correct the interval for being found in batches of draws
-    exacting: bool = True  # whether the large risks that a subset serves badly get every draw
+    ends_only: bool = False  # nothing else is wanted, and a large risk gets no more draws
 
     def behind(self, draws: Draws) -> Draws | None:
         """The draws whose rates those of `moments` or `interval` are to be matched to."""
@@ -62,7 +62,7 @@ def choose(
     prob: float,
     ends_only: bool = False,
 ) -> Choice:
-    """For an interval of `prob`. With `ends_only`, nothing else need be accurate."""
+    """For an interval of `prob`."""
     structures, read = every_draw.structures, every_draw.layout.read
     is_small = policy.affords(len(structures))
 
@@ -73,9 +73,9 @@ def choose(
     few = stand_ins(policy.subset, as_they_are=is_small or policy.plain_subset)
     moments = every_draw if is_small and not ends_only else few
     if policy.plain_subset:
-        return Choice(Averaging(every_draw, moments, few))
+        return Choice(Averaging(every_draw, moments, few, ends_only=ends_only))
     normal = None if is_small else Spread.of(family, every_draw, few)
-    usual = Averaging(every_draw, moments, few, normal, stratified=True, exacting=not ends_only)
+    usual = Averaging(every_draw, moments, few, normal, stratified=True, ends_only=ends_only)
     batches = round((1 - USUAL_PROB) / (1 - prob))  # to keep as many draws in each tail
     if batches < 2:
         return Choice(usual)
@@ -102,7 +102,7 @@ def second_tries(
     every = over.every_draw
     tries = [
         (left[~thin], replace(over, normal=None)),
-        (left[thin], Averaging(every, every, every, pooled=over.pooled)),
+        (left[thin], Averaging(every, every, every, pooled=over.pooled, ends_only=over.ends_only)),
     ]
     return [(rows, draws) for rows, draws in tries if len(rows)]
 

@@ -12,7 +12,7 @@ from bayescred.likelihoods.families.parts import Part
 from bayescred.likelihoods.parameters import Draws
 from bayescred.likelihoods.pricing.averaging import RATE_CELLS, Averaging, Choice, second_tries
 from bayescred.likelihoods.pricing.few_points import POINTS, Spread
-from bayescred.likelihoods.pricing.price_block import PriceBlock
+from bayescred.likelihoods.pricing.price_block import PriceBlock, Priced
 from bayescred.likelihoods.terms.predictor import Patterns, Predictor
 from bayescred.numerics.infinite import times
 from bayescred.numerics.running.progress import watched
@@ -56,35 +56,41 @@ def mean_rates(
 def price(
     predictor: Predictor, family: Family, choice: Choice, quote: Quote, prob: float
 ) -> Prices:
-    if choice.wide is None:
-        return _in_pieces(predictor, family, choice.usual, quote, prob)
-    wide = _in_pieces(predictor, family, choice.wide, quote, prob)
-    prices = _in_pieces(predictor, family, choice.usual, quote, NO_INTERVAL)
-    return replace(prices, lower=wide.lower, upper=wide.upper)
+    probs = () if prob == NO_INTERVAL else ((1 - prob) / 2, (1 + prob) / 2)
+    found = in_pieces(predictor, family, choice.usual, quote, () if choice.wide else probs)
+    ends = found.ends
+    if choice.wide:
+        ends = in_pieces(predictor, family, choice.wide, quote, probs).ends
+    lower, upper = np.ascontiguousarray(ends.T) if probs else np.full((2, len(ends)), np.nan)
+    return Prices(
+        manual=found.manual,
+        credibility=found.credibility,
+        premium=found.premium,
+        premium_sd=found.premium_sd,
+        lower=lower,
+        upper=upper,
+        process_var=found.process_var,
+    )
 
 
-def _in_pieces(
-    predictor: Predictor, family: Family, over: Averaging, quote: Quote, prob: float
-) -> Prices:
+def in_pieces(
+    predictor: Predictor, family: Family, over: Averaging, quote: Quote, probs: tuple[float, ...]
+) -> Priced:
     load = np.bincount(quote.past.risk, minlength=quote.new.risks)
     if load.sum() <= 2 * _PIECE_ROWS:
-        return _price(predictor, family, over, quote, prob)
+        return _price(predictor, family, over, quote, probs)
     piece = (np.cumsum(load) // _PIECE_ROWS)[quote.new.risk]
     pieces = [np.flatnonzero(piece == own) for own in np.unique(piece)]
-    each = (_price(predictor, family, over, quote.take(rows), prob) for rows in pieces)
-    prices = Prices.joined(list(watched(each, len(pieces), "Pricing the book")))
+    each = (_price(predictor, family, over, quote.take(rows), probs) for rows in pieces)
+    prices = Priced.joined(list(watched(each, len(pieces), "Pricing the book")))
     in_order = (np.diff(piece) >= 0).all()
-    return prices if in_order else _at(prices, np.argsort(np.concatenate(pieces)))
-
-
-def _at(prices: Prices, index: np.ndarray) -> Prices:
-    return Prices(*(values[index] for values in vars(prices).values()))
+    return prices if in_order else prices.take(np.argsort(np.concatenate(pieces)))
 
 
 def _price(
-    predictor: Predictor, family: Family, over: Averaging, quote: Quote, prob: float
-) -> Prices:
-    new, probs = quote.new, ((1 - prob) / 2, (1 + prob) / 2)
+    predictor: Predictor, family: Family, over: Averaging, quote: Quote, probs: tuple[float, ...]
+) -> Priced:
+    new, every = quote.new, over.every_draw
     patterns, pattern = predictor.encode(new, priced=True)
     relative = _relative_prices(predictor, family, over, quote, probs)
 
@@ -97,31 +103,33 @@ def _price(
         left = np.flatnonzero(np.isnan(relative.manual))
         for rows, draws in second_tries(predictor, over, patterns, pattern, left):
             try_again(rows, draws)
-    if over.stratified and prob and len(over.interval) < len(over.every_draw) <= _AFFORDABLE_DRAWS:
+    left = np.flatnonzero(np.isnan(relative.manual))
+    if len(left) and len(over.moments) < len(every):  # large risks, now as in a small book
+        try_again(left, replace(over, moments=every, normal=None))
+    in_use = over.interval if probs else over.moments
+    if over.stratified and len(in_use) < len(every) <= _AFFORDABLE_DRAWS:
         # A new level's effect is paired with the draws at random, which a subset does roughly.
         many = [not own.term.kind.averaged for own in predictor.terms]
         relative.manual[patterns.novelty[many].any(axis=0)[pattern]] = np.nan
     if len(left := np.flatnonzero(np.isnan(relative.manual))):
-        every = over.every_draw
-        try_again(left, Averaging(every, every, every, pooled=True))
+        try_again(left, Averaging(every, every, every, pooled=True, ends_only=over.ends_only))
     rate = mean_rates(over.every_draw.structures, patterns, over.normal)
     manual = rate[pattern] * family.offset(new)
     premium = manual * relative.premium
     noise = times(manual ** family.noise_power(over.moments), relative.process_var)
-    return Prices(
+    return Priced(
         manual=manual,
         credibility=relative.credibility,
         premium=premium,
         premium_sd=times(manual, relative.premium_sd),
-        lower=manual * relative.lower,
-        upper=manual * relative.upper,
+        ends=manual[:, None] * relative.ends,
         process_var=family.process_variance(premium, noise, new),
     )
 
 
 def _relative_prices(
-    predictor: Predictor, family: Family, over: Averaging, quote: Quote, probs: tuple[float, float]
-) -> Prices:
+    predictor: Predictor, family: Family, over: Averaging, quote: Quote, probs: tuple[float, ...]
+) -> Priced:
     new = quote.new
     patterns, pattern = predictor.encode(new, priced=True)
     past, of_risk = Part.of(quote.past if family.has_effect else _no_rows(quote), predictor, family)
@@ -131,7 +139,7 @@ def _relative_prices(
     history = of_risk[new.risk[example]]
     users = starts(history, len(past))
 
-    def block(task: tuple[int, int, np.ndarray]) -> Prices:
+    def block(task: tuple[int, int, np.ndarray]) -> Priced:
         first, stop, own = task
         rows = example[own]
         entries = Entries(history[own] - first, own, step[rows])
@@ -150,8 +158,8 @@ def _relative_prices(
         ):
             own = users[first] + np.arange(piece.start, piece.stop)
             tasks.append((history[own[0]], history[own[-1]] + 1, own))
-    relative = Prices.joined(spread(block, tasks, "Pricing"))
-    return _at(relative, entry)
+    relative = Priced.joined(spread(block, tasks, "Pricing"))
+    return relative.take(entry)
 
 
 def _no_rows(quote: Quote) -> Rows:

@@ -1,16 +1,24 @@
 """A block of rows priced relative to their manual rate, from draws or from a few points."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from bayescred.likelihoods.base import FEW_DRAWS, Prices
+from bayescred.likelihoods.base import FEW_DRAWS
 from bayescred.likelihoods.families.family import EffectMoments, Entries, Family
+from bayescred.likelihoods.families.histories import Histories
 from bayescred.likelihoods.families.parts import Part
 from bayescred.likelihoods.parameters import Draws
 from bayescred.likelihoods.pricing.averaging import RATE_CELLS, Averaging
+from bayescred.likelihoods.pricing.doubt import (
+    ROUNDING,
+    WHOLE,
+    Doubtful,
+    Ends,
+    gamma_ends,
+    suits_points,
+)
 from bayescred.likelihoods.pricing.few_points import (
     POINTS,
     WIDEST_ALONE,
@@ -18,20 +26,36 @@ from bayescred.likelihoods.pricing.few_points import (
     Points,
 )
 from bayescred.likelihoods.terms.predictor import Patterns
-from bayescred.numerics.mixtures import gamma_mixture_quantiles
 from bayescred.numerics.running.threads import slices
 from bayescred.numerics.sampling import stratified
 
 _MOST_BETWEEN = 0.5  # the variance that parameters may add to a true mean, over the effect's own
 _WELL_KNOWN_LOG_RATE = 0.05  # with a smaller s.d., a subset of the draws is good enough as it is
 _WELL_KNOWN_NOVELTY = 0.02  # the same where a new level or period adds its heavy-tailed spread
-# Limits on `_doubt`, measured to keep interval ends within 0.5%: for the points, for the points on
-# a fleet, and for a subset of the draws on a fleet.
-_POINTS_DOUBT, _FLEET_DOUBT, _SUBSET_DOUBT = 0.06, 0.03, 0.1
-# The credibility of a risk so large that there are few, and they can afford every draw.
-_FLEET = 0.5
-_WIDEST_EFFECT = 4.0  # a relative variance; beyond it, only the far tail grows
-_ROUNDING = 1e-13  # a variance below this share of the second moment is rounding error
+
+
+@dataclass(frozen=True)
+class Priced:
+    """As `Prices`, with any number of quantiles."""
+
+    manual: np.ndarray
+    credibility: np.ndarray
+    premium: np.ndarray
+    premium_sd: np.ndarray
+    process_var: np.ndarray
+    ends: np.ndarray  # rows by probs
+
+    @classmethod
+    def joined(cls, blocks: list["Priced"]) -> "Priced":
+        return cls(*map(np.concatenate, zip(*(vars(block).values() for block in blocks))))
+
+    @classmethod
+    def of_ends(cls, ends: np.ndarray) -> "Priced":
+        manual, credibility, premium, premium_sd, process_var = np.ones((5, len(ends)))
+        return cls(manual, credibility, premium, premium_sd, process_var, ends)
+
+    def take(self, index: np.ndarray) -> "Priced":
+        return Priced(*(values[index] for values in vars(self).values()))
 
 
 @dataclass
@@ -49,19 +73,17 @@ class _Means:
         totals = (np.sum([vars(own)[name] for own in sums], axis=0) for name in vars(sums[0]))
         return cls(*(total / count for total in totals))
 
-    def relative(self, ends: np.ndarray, noise_power: float) -> Prices:
+    def relative(self, ends: np.ndarray, noise_power: float) -> Priced:
         """At a manual premium of 1. `process_var` holds only the family's `noise`."""
         with np.errstate(invalid="ignore"):
             variance = self.second_moment - self.premium**2
-        variance[variance < _ROUNDING * self.second_moment] = 0
-        lower, upper = ends
-        return Prices(
+        variance[variance < ROUNDING * self.second_moment] = 0
+        return Priced(
             manual=np.ones(len(self.rate)),
             credibility=self.credibility,
             premium=self.premium / self.rate,
             premium_sd=np.sqrt(variance) / self.rate,
-            lower=lower,
-            upper=upper,
+            ends=ends,
             process_var=self.noise / self.rate**noise_power,
         )
 
@@ -84,28 +106,6 @@ def _rates(
     return np.exp(out, out=out)
 
 
-def _relative_variance(moments: EffectMoments) -> np.ndarray:
-    return np.clip(moments.variance / moments.mean**2, _ROUNDING, _WIDEST_EFFECT)
-
-
-def _doubt(rate: np.ndarray, moments: EffectMoments, prob: float) -> np.ndarray:
-    """How much a short cut can misplace each entry's interval, in proportion.
-
-    Short cuts keep what is linear in the parameters. What they lose grows with the square of how
-    far the parameters move an end, beside the effect's own spread."""
-    z = special.ndtri((1 + prob) / 2)
-    within = np.log1p(_relative_variance(moments))
-    centre, reach = np.log(rate * moments.mean) - within / 2, z * np.sqrt(within)
-    moved = np.maximum((centre - reach).var(axis=1), (centre + reach).var(axis=1))
-    return z * moved / np.sqrt(within.mean(axis=1))
-
-
-class _Ends(NamedTuple):
-    ends: np.ndarray  # the interval's two ends, by entry
-    rate: np.ndarray
-    moments: EffectMoments
-
-
 @dataclass(frozen=True)
 class PriceBlock:
     """Distinct rows to price, and the histories of their risks."""
@@ -114,11 +114,11 @@ class PriceBlock:
     past: Part
     entries: Entries
     patterns: Patterns  # one for each entry
-    probs: tuple[float, float]
+    probs: tuple[float, ...]  # none skips the quantiles, which are most of the cost
 
     @property
     def _no_ends(self) -> np.ndarray:
-        return np.full((2, len(self.patterns)), np.nan)
+        return np.empty((len(self.patterns), 0))
 
     def _sums(
         self,
@@ -140,7 +140,7 @@ class PriceBlock:
 
     def _sums_over(
         self, draws: Draws, whole: Draws | None, moments: EffectMoments | None
-    ) -> _Means:
+    ) -> tuple[_Means, EffectMoments | None]:
         family, histories, entries = self.family, self.past.histories, self.entries
         rate = _rates(self.patterns, draws, whole).T
         credibility = unseen = None
@@ -150,61 +150,67 @@ class PriceBlock:
             credibility = family.credibility(histories, past_rate, draws, entries)
         if self.patterns.novelty.any():
             unseen = self.patterns.unseen_variance(draws.structures).T
-        return self._sums(draws, rate, moments, credibility, unseen)
+        return self._sums(draws, rate, moments, credibility, unseen), moments
 
-    def _ends(self, over: Averaging) -> _Ends:
+    def _quantiles(
+        self, histories: Histories, past_rate: np.ndarray, draws: Draws, rate: np.ndarray
+    ) -> tuple[np.ndarray, EffectMoments]:
+        given = (histories, np.ascontiguousarray(past_rate), draws, self.entries)
+        if not self.probs:
+            return self._no_ends, self.family.effect_moments(*given)
+        return self.family.quantiles(*given, rate, self.probs)
+
+    def _ends(self, over: Averaging) -> Ends:
         """The kernels take a batch of draws at a time, and their answers are averaged."""
         draws, whole = over.interval, over.behind(over.interval)
         count = -(-len(draws) // FEW_DRAWS)
         batches, found = [slice(first, None, count) for first in range(count)], []
         rate = np.empty((len(self.patterns), len(draws)))
         past_rate = np.empty((len(draws), len(self.past.patterns)))
-        for own in [slice(None)] if over.pooled else batches:  # each must stand for all the draws
+        standing = WHOLE if over.pooled else batches  # each must stand for all the draws
+        for own in standing:
             rate[:, own] = _rates(self.patterns, draws[own], whole, spread=True).T
             past_rate[own] = _rates(self.past.patterns, draws[own], whole)
         moments = EffectMoments(*np.empty((2, *rate.shape)))
         for own in batches:
-            given = (
-                self.past.histories,
-                np.ascontiguousarray(past_rate[own]),
-                draws[own],
-                self.entries,
+            ends, some = self._quantiles(
+                self.past.histories, past_rate[own], draws[own], rate[:, own]
             )
-            if self.probs[0] == self.probs[1]:
-                ends, some = self._no_ends.T, self.family.effect_moments(*given)
-            else:
-                ends, some = self.family.quantiles(*given, rate[:, own], self.probs)
             moments.mean[:, own], moments.variance[:, own] = some.mean, some.variance
-            found.append(ends.T)
+            found.append(ends)
         ends = np.mean(found, axis=0)
-        if over.pooled and count > 1 and self.probs[0] != self.probs[1]:
-            # Gamma effects with the same moments show what that averaging costs in the tails.
-            mean, shape = rate * moments.mean, 1 / _relative_variance(moments)
-            apart = [gamma_mixture_quantiles(mean[:, b], shape[:, b], self.probs) for b in batches]
-            ends *= (gamma_mixture_quantiles(mean, shape, self.probs) / np.mean(apart, axis=0)).T
-        return _Ends(ends / rate.mean(axis=1), rate, moments)
+        if over.pooled and count > 1 and self.probs:
+            ends *= gamma_ends(rate, moments, WHOLE, self.probs)
+            ends /= gamma_ends(rate, moments, batches, self.probs)
+        return Ends(ends / rate.mean(axis=1, keepdims=True), self.probs, rate, moments, standing)
 
-    def from_draws(self, over: Averaging) -> Prices:
-        """With a `manual` of NaN for the large risks that need every draw."""
+    def from_draws(self, over: Averaging) -> Priced:
+        """With a `manual` of NaN for the large risks that need more draws."""
         family, draws, few = self.family, over.moments, over.interval
-        doubtful = np.zeros(len(self.patterns), bool)
-        wanted, moments = self.probs[0] != self.probs[1], None
+        has_every_draw = len(draws) == len(over.every_draw)
+        ends, found, doubtful = self._no_ends, None, None
         if not family.varies(draws):  # nothing smooths the draws, so the interval needs them all
-            ends = self._rate_quantiles(over.every_draw.structures) if wanted else self._no_ends
-        elif wanted or len(draws) < len(over.every_draw):
-            ends, rate, moments = self._ends(over)
-            is_subset = min(len(few), len(draws)) < len(over.every_draw)
-            if over.stratified and over.exacting and is_subset:
-                doubtful = _doubt(rate, moments, over.prob) > _SUBSET_DOUBT
-        else:
-            ends = self._no_ends
-        known = moments if len(few) == len(draws) <= FEW_DRAWS else None
-        sums = [
-            self._sums_over(draws[batch], over.behind(draws), known)
-            for batch in slices(len(draws), FEW_DRAWS)
-        ]
+            ends = self._rate_quantiles(over.every_draw.structures) if self.probs else ends
+        elif self.probs or not has_every_draw:
+            found = self._ends(over)
+            ends = found.ends
+        if over.ends_only:
+            return Priced.of_ends(ends)
+        if found and over.stratified and min(len(few), len(draws)) < len(over.every_draw):
+            doubtful = Doubtful.among(self.entries, found, over.prob)
+        known = found.moments if found and len(few) == len(draws) <= FEW_DRAWS else None
+        sums = []
+        for batch in slices(len(draws), FEW_DRAWS):
+            some, moments = self._sums_over(draws[batch], over.behind(draws), known)
+            sums.append(some)
+            if doubtful and moments:
+                doubtful.keep(moments)
         prices = _Means.of(sums, len(draws)).relative(ends, family.noise_power(draws))
-        prices.manual[doubtful & (prices.credibility > _FLEET)] = np.nan
+        if doubtful and has_every_draw:
+            prices.ends[:] = doubtful.corrected(self.patterns, draws, prices.credibility)
+            prices.manual[np.isnan(prices.ends).any(axis=1)] = np.nan
+        elif doubtful:
+            prices.manual[doubtful.fleets(prices.credibility)] = np.nan
         return prices
 
     def _rate_quantiles(self, structures: np.ndarray) -> np.ndarray:
@@ -215,10 +221,10 @@ class PriceBlock:
             rate = np.sort(np.exp(log_rate.T, order="C"), axis=1)  # quicker than partitioning
             below, share = np.divmod(np.multiply(self.probs, len(structures) - 1), 1)
             low, high = (rate.take(below.astype(int) + k, axis=1, mode="clip") for k in (0, 1))
-            found.append((low + share * (high - low)).T / rate.mean(axis=1))
-        return np.hstack(found)
+            found.append((low + share * (high - low)) / rate.mean(axis=1, keepdims=True))
+        return np.vstack(found)
 
-    def from_points(self, over: Averaging) -> Prices:
+    def from_points(self, over: Averaging) -> Priced:
         """With a `manual` of NaN for the entries that a few points cannot carry."""
         family, normal, entries = self.family, over.normal, self.entries
         assert normal is not None
@@ -227,21 +233,17 @@ class PriceBlock:
             unseen = self.patterns.unseen_variance(over.interval.structures).mean(axis=0)
         at = Points.of(normal, self.past, entries, self.patterns, unseen)
         if family.varies(draws):
-            given = (at.histories, at.past_rate, draws, entries)
-            if self.probs[0] == self.probs[1]:
-                ends, moments = self._no_ends, family.effect_moments(*given)
-            else:
-                ends, moments = family.quantiles(*given, at.rate, self.probs)
-                ends = ends.T / at.rate.mean(axis=1)
-            sums = self._sums(draws, at.rate, moments, family.credibility(*given))
+            given = (at.histories, at.past_rate, draws)
+            ends, moments = self._quantiles(*given, at.rate)
+            ends = ends / at.rate.mean(axis=1, keepdims=True)
+            sums = self._sums(draws, at.rate, moments, family.credibility(*given, entries))
             between = (at.rate * moments.mean).var(axis=1)
             within = (at.rate**2 * moments.variance).mean(axis=1)
             carried = (at.log_rate_sd < WIDEST_LOG_RATE) & (between < _MOST_BETWEEN * within)
-            limit = np.where(sums.credibility > _FLEET * POINTS, _FLEET_DOUBT, _POINTS_DOUBT)
-            carried &= _doubt(at.rate, moments, over.prob) < limit
+            carried &= suits_points(at.rate, moments, sums.credibility / POINTS, over.prob)
         else:
             sums, sd = self._sums(draws, at.rate, None, None), np.log(at.rate).std(axis=1)
-            ends = np.exp(np.outer(special.ndtri(self.probs), sd) - sd**2 / 2)
+            ends = np.exp(np.outer(sd, special.ndtri(self.probs)) - sd[:, None] ** 2 / 2)
             carried = (sd < WIDEST_ALONE) & (unseen == 0) & normal.exact
         prices = _Means.of([sums], POINTS).relative(ends, family.noise_power(draws))
         prices.manual[~carried] = np.nan

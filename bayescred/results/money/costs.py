@@ -73,7 +73,7 @@ class Money:
 
     @cached_property
     def _prices(self) -> Prices:
-        return self._fitted.price(self._quote)
+        return self._fitted.price(self._quote, self._fitted.unwanted_interval)
 
     @cached_property
     def _alike(self) -> Pieces:
@@ -185,14 +185,16 @@ class Money:
 
     def table(self, prob: float) -> pd.DataFrame:
         """The premium table."""
-        table, cost, excess = self._fitted.table(self._quote, prob), self.cost, self._excess
+        fitted, cost, excess = self._fitted, self.cost, self._excess
+        by_quadrature = cost.dependence or cost.sd.any() or excess
+        table = fitted.table(self._quote, fitted.unwanted_interval if by_quadrature else prob)
         money = table.assign(**{c: times(table[c], self.mean_cost) for c in AMOUNTS})
         second_moment = table["premium"] ** 2 + table["premium_sd"] ** 2
         variance = money["premium_sd"] ** 2 + times(second_moment, cost.sd**2)
         if cost.dependence:
             money["lower"], money["upper"], relative = self._dependent_spread(prob)
             variance = variance.where(np.isinf(variance), times(relative, money["premium"] ** 2))
-        elif cost.sd.any() or excess:
+        elif by_quadrature:
             each: Quantiles | np.ndarray = cost.mean
             if cost.fitted and cost.sd.any():
                 each = Quantiles.of(cost.fitted, cost.quote, prob)
@@ -235,7 +237,7 @@ class Money:
             return means * dependence.at_means(structure, wholes, usual[rows], overdispersion)
 
         claims, costs = Quantiles.of(self._fitted, self._quote, prob), cost.at_counts(usual)
-        counted, each = claims.transformed(weighted), rated.price(costs)
+        counted, each = claims.transformed(weighted), rated.price(costs, rated.unwanted_interval)
         ends = money_interval(counted, Quantiles.of(rated, costs, prob), self._excess)
         with np.errstate(divide="ignore", invalid="ignore"):
             # Quadrature gives only the change from the frequency's own variance, which is exact.

@@ -4,10 +4,9 @@ The three are independent, and each is known by some of its quantiles. Nothing i
 interval does not depend on what is priced with it.
 """
 
-import copy
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -36,13 +35,13 @@ class Quantiles:
 
     @classmethod
     def of(cls, fitted: Fitted, quote: Quote, prob: float) -> "Quantiles":
-        scores, careful = known_scores(prob), copy.copy(fitted)  # which keeps its caches
-        careful.rater = fitted.rater.for_quantiles(prob)
+        scores, idle = known_scores(prob), quote.new.volume == 0
+        busy = replace(quote, new=replace(quote.new, volume=quote.new.volume + idle))
         with warnings.catch_warnings():  # these rows have been priced already
             warnings.simplefilter("ignore", BayescredWarning)
-            tables = [careful.table(quote, 2 * special.ndtr(z) - 1) for z in scores[scores > 0]]
-        known = [own["lower"] for own in tables[::-1]] + [own["upper"] for own in tables]
-        return cls(np.column_stack(known), prob, fitted.rater.multiplicative)
+            known = fitted.quantiles(busy, special.ndtr(scores[scores > 0]), prob)
+        known[idle] = 0
+        return cls(known, prob, fitted.rater.multiplicative)
 
     def at(self, rows: slice, scores: np.ndarray) -> np.ndarray:
         return curve(self.known[rows], self.prob, scores, self.positive)

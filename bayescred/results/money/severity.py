@@ -155,7 +155,7 @@ class Severity:
                 self.dependence = CountDependence(gamma, self._count_columns, fitted.widening)
         self._history = self._usable(book, history)
         self.quote = self._quote_at(fitted, frame, np.ones(len(frame), np.int64))
-        prices = fitted.price(self.quote)
+        prices = fitted.price(self.quote, fitted.unwanted_interval)
         if (negative := prices.premium < 0).any():
             raise DataError(
                 f"The severity model gives a negative cost to {negative.sum():,} of these "

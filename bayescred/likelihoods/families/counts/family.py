@@ -62,10 +62,6 @@ def draw_poisson(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return rng.poisson(np.minimum(means, _LARGEST_POISSON_MEAN))
 
 
-def _by_entry(moments: EffectMoments, entries: Entries) -> EffectMoments:
-    return EffectMoments(moments.mean[entries.history], moments.variance[entries.history])
-
-
 class CountFamily(Family[CountHistories]):
     def __init__(self, effect: str | None, noise: Noise, sizes: RiskSizes | None = None) -> None:
         """`sizes` sharpen `log_effect_variance`, for a book with groups."""
@@ -219,7 +215,7 @@ class CountFamily(Family[CountHistories]):
         self, part: CountHistories, rate: np.ndarray, draws: Draws, entries: Entries
     ) -> EffectMoments:
         moments = self.integrals.moments(part, rate, self.variances(draws))
-        return _by_entry(moments, entries)
+        return moments.take(entries.history)
 
     def quantiles(
         self,
@@ -232,7 +228,7 @@ class CountFamily(Family[CountHistories]):
     ) -> tuple[np.ndarray, EffectMoments]:
         users, variances = starts(entries.history, len(part)), self.variances(draws)
         ends, moments = self.integrals.quantiles(part, rate, variances, users, new_rate, probs)
-        return ends, _by_entry(moments, entries)
+        return ends, moments.take(entries.history)
 
     def credibility(
         self, part: CountHistories, rate: np.ndarray, draws: Draws, entries: Entries
