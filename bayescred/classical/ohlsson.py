@@ -48,7 +48,6 @@ _TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 1e-5  # in a log rate: of the estimate, an
 _LONGEST_MOVE = 1.0  # in a log rate
 _WIDEST_RATE, _SMALLEST_COMPLEMENT = 20.0, 1e-12  # a log rate, and a relativity
 _FLOOR = 1e-3  # of its mean, in every simulated row: a level with no losses has no finite estimate
-_NO_RATE = 1e-7  # of the highest rate; only such a level falls below it
 _BOOTSTRAP_ROWS = 2_000_000  # replicates times rows, which take several seconds
 
 
@@ -299,7 +298,7 @@ def ohlsson(
     # Simulated at their estimate, levels with no losses would seem to be known exactly. Between
     # them, they are expected to have one loss of the usual size.
     losses = rows.volume * rows.response
-    if (empty := mean < _NO_RATE * mean.max()).any():
+    if (empty := iteration.pooled.claimless[rows.pattern]).any():
         mean[empty] = losses[losses > 0].mean() / rows.volume[empty].sum()
 
     def refit(rng: np.random.Generator) -> np.ndarray:

@@ -7,6 +7,7 @@ import pandas as pd
 
 type Key = np.ndarray | pd.Series | pd.Index
 
+_CANCELLED = 1e-12  # of the sum of their sizes: what payments that cancel leave behind
 _SORT_BELOW = 2000  # entries; a sample of this many also shows whether values repeat
 
 
@@ -91,3 +92,10 @@ def sum_by(group: np.ndarray, values: np.ndarray, groups: int) -> np.ndarray:
     for j in range(flat.shape[1]):
         out[:, j] = np.bincount(group, flat[:, j], groups)
     return out.reshape(groups, *values.shape[1:])
+
+
+def netted(group: np.ndarray, amounts: np.ndarray, groups: int = 0) -> np.ndarray:
+    """Each group's sum. Amounts that cancel come to nil, not to a rounding error of either sign."""
+    totals = np.bincount(group, amounts, groups).astype(float)
+    totals[np.abs(totals) < _CANCELLED * np.bincount(group, np.abs(amounts), groups)] = 0
+    return totals

@@ -187,6 +187,10 @@ class Rater(ABC):
     ) -> np.ndarray:
         """Responses around true means: draws by rows."""
 
+    def overdispersion(self, structures: np.ndarray) -> float:
+        """A claim count's variance beyond Poisson's, over the square of its true mean."""
+        return 0.0
+
     def scatter(self, structures: np.ndarray) -> Scatter | None:
         """How widely the book's amounts scatter, for a method that can tell."""
         return None

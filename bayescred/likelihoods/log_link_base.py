@@ -27,6 +27,10 @@ class LogLinkBase(Likelihood):
         """The family's own."""
         return [parameter for parameter in self.family.stored if not parameter.unused]
 
+    def overdispersion(self, structures: np.ndarray) -> float:
+        unit = np.ones((1, len(structures)))
+        return float(self.family.noise(self.read(structures), unit, unit).mean())
+
     def other_starts(self, structures: np.ndarray) -> list[dict[str, float]]:
         """If this maximum may be a local one: free values of the family's parameters, by name, from
         which to search again."""

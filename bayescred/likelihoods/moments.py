@@ -48,6 +48,9 @@ class MomentRater(Rater):
         """The overdispersion of counts, or the within variance of averages."""
         return 0.0
 
+    def overdispersion(self, structures: np.ndarray) -> float:
+        return self.noise(structures[0])
+
     def interval(self, found: Moments, probs: np.ndarray) -> np.ndarray:
         if not self.experience.counts:
             return found.premium + special.ndtri(probs)[:, None] * np.sqrt(found.variance)

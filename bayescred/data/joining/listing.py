@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks, labels
-from bayescred.data.grouping import distinct
+from bayescred.data.grouping import distinct, netted
 from bayescred.errors import DataError, DataWarning, warn
-
-_CANCELLED = 1e-12  # of the sum of their sizes: what payments that cancel leave behind
 
 
 class ClaimListing:
@@ -49,7 +47,7 @@ class ClaimListing:
                     DataWarning,
                 )
             claim, first = distinct([claim, times], len(frame))
-        totals = _sums(claim, self.amounts, len(first))
+        totals = netted(claim, self.amounts, len(first))
         self.by_claim = True
         self.kept[:] = False
         self.kept[first] = True
@@ -124,7 +122,7 @@ class ClaimListing:
         capped = amounts if cap is None else np.minimum(amounts, cap)
         if cap is not None and not self.by_claim and (amounts < 0).any():
             capped = capped + self._recovered_above_cap(amounts, amounts - capped, target, days)
-        loss, excess = _sums(target, capped, rows), _sums(target, amounts - capped, rows)
+        loss, excess = netted(target, capped, rows), netted(target, amounts - capped, rows)
         if (alone := (amounts < 0) & (claims[target] == 0)).any():
             warn(
                 f"Recoveries fall in rows that have no claim: {self.describe(alone)}. Those rows "
@@ -158,10 +156,3 @@ class ClaimListing:
                 DataWarning,
             )
         return above - left
-
-
-def _sums(group: np.ndarray, amounts: np.ndarray, groups: int) -> np.ndarray:
-    """Amounts that cancel must come to nil, not to a rounding error of either sign."""
-    totals = np.bincount(group, amounts, groups).astype(float)
-    totals[np.abs(totals) < _CANCELLED * np.bincount(group, np.abs(amounts), groups)] = 0
-    return totals

@@ -81,10 +81,7 @@ def _narrow_amounts(fitted: Fitted, fact: str) -> Finding:
 def _of_counts(fitted: Fitted, prices: Prices) -> Scatter | None:
     rater, rows = fitted.rater, fitted.experience.rows
     mean = np.maximum(prices.premium, 1e-300)
-    with np.errstate(invalid="ignore"):
-        beyond_poisson = (prices.process_var - prices.premium) / (mean**2 + prices.premium_sd**2)
-    known = beyond_poisson[np.isfinite(beyond_poisson)]
-    overdispersion = max(float(np.median(known)), 0) if len(known) else 0.0
+    overdispersion = max(rater.overdispersion(fitted.structures), 0)
     if rater.credits_risks:
         return _within_risks(fitted, mean, overdispersion)
     used = float(len(rater.experience.design.terms) + len(rater.experience.cells))

@@ -11,8 +11,6 @@ import pandas as pd
 from bayescred.data.rows import Quote, Table
 from bayescred.errors import ApproximationWarning, DataError, warn
 from bayescred.likelihoods.base import Prices
-from bayescred.likelihoods.families.counts.likelihood import CountLikelihood
-from bayescred.likelihoods.moments import MomentRater
 from bayescred.numerics.infinite import times
 from bayescred.numerics.resampling import Seed
 from bayescred.numerics.running.threads import slices
@@ -230,7 +228,8 @@ class Money:
         assert dependence and rated
         whole = np.divide(1, share, out=np.zeros(len(share)), where=share > 0)
         usual = np.round(1 + prices.premium * whole)
-        structure, overdispersion = rated.structures.mean(axis=0), _overdispersion(self._fitted)
+        structure = rated.structures.mean(axis=0)
+        overdispersion = self._fitted.rater.overdispersion(self._fitted.structures)
 
         def weighted(means: np.ndarray, rows: slice) -> np.ndarray:
             wholes = means * whole[rows, None]
@@ -279,13 +278,6 @@ class Money:
                 np.logaddexp.at(found, law.row, each + np.log(law.probability))
             out[rows] = found
         return np.where(totals < 0, -np.inf, out)
-
-
-def _overdispersion(fitted: Fitted) -> float:
-    rater = fitted.rater
-    if isinstance(rater, CountLikelihood):
-        return float(rater.family.total_overdispersion(rater.read(fitted.structures)).mean())
-    return rater.noise(fitted.structures[0]) if isinstance(rater, MomentRater) else 0.0
 
 
 def _as_new(quote: Quote) -> Quote:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayescred.data import checks, labels
 from bayescred.data.experience import Experience
-from bayescred.data.grouping import distinct
+from bayescred.data.grouping import distinct, netted
 from bayescred.data.rows import Table
 from bayescred.errors import ApproximationWarning, DataError, DataWarning, warn
 from bayescred.results.display import Displayed, Sections, number
@@ -32,9 +32,8 @@ def claim_amounts(
     values, claim = checks.numbers(frame, amount), np.arange(len(frame))
     remedy = "Net each recovery against its own claim, with claim_id=, or remove these rows."
     if claim_id:
-        claim, paid = _claim_codes(frame, claim_id), values
-        values, remedy = np.bincount(claim, paid), "Correct these claims, or remove them."
-        values[np.abs(values) < _ROUNDING * np.bincount(claim, np.abs(paid))] = 0
+        claim = _claim_codes(frame, claim_id)
+        values, remedy = netted(claim, values), "Correct these claims, or remove them."
     checks.refuse(frame, values[claim] < 0, amount, "negative amounts", remedy)
     return values
 
