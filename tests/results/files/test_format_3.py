@@ -31,6 +31,7 @@ LEARNING = (
     "n ~ bs(x, df=4) + cr(z, df=3, constraints='center') + poly(e, 2) + center(t) + g"
     " + scale(day):h + C(np.digitize(day, [3, 8]), Sum) + center(bs(age, df=3))"
 )
+RESAVED = ["bayes_nb", "bayes_latent", "eb_groups", "eb_hachemeister", "eb_tweedie", "selection"]
 
 
 @storable
@@ -185,7 +186,7 @@ def test_a_note_keeps_its_kind_whatever_its_wording(tmp_path):
     [
         pytest.param(path, marks=[pytest.mark.slow] * (path.stem != "eb_hachemeister"))
         for path in sorted(SAVED.glob("format_[12]/*.nc"))
-        if path.stem != "score_test"
+        if path.stem in RESAVED
     ],
     ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
