@@ -1,7 +1,9 @@
 """The command line's options."""
 
 import argparse
+import sys
 from collections.abc import Iterator
+from importlib import import_module
 
 from bayescred._version import __version__
 
@@ -10,12 +12,18 @@ MODELS += ["gamma-shared", "tweedie-shared"]
 
 
 class _Laws:
-    """The choices of --effect. They are read only when needed, since the registry imports SciPy."""
+    """The choices of --effect. The registry imports SciPy, so it is loaded only to check a choice,
+    and not for --help, which also goes through them."""
+
+    _REGISTRY = "bayescred.likelihoods.families.effects"
+
+    def __contains__(self, name: object) -> bool:
+        import_module(self._REGISTRY)
+        return name in list(self)
 
     def __iter__(self) -> Iterator[str]:
-        from bayescred.likelihoods.families.effects import LAWS
-
-        return iter([*(name.replace("_", "-") for name in LAWS), "none"])
+        laws = getattr(sys.modules.get(self._REGISTRY), "LAWS", ())
+        return iter([*(name.replace("_", "-") for name in laws), "none"])
 
 
 def _period_options(command: argparse.ArgumentParser) -> None:
@@ -182,7 +190,7 @@ def _price_options(price: argparse.ArgumentParser) -> None:
         "--effect",
         choices=_Laws(),
         metavar="LAW",
-        help="the shared effect's law: %(choices)s",
+        help="the shared effect's law, such as gamma, lognormal or inverse-gamma; or none",
     )
     model.add_argument(
         "--drift", action="store_const", const=True, help="poisson-shared: let old claims fade"

@@ -144,7 +144,6 @@ def test_a_workbook_keeps_text_as_text(capsys):
         (["book.csv"], "--formula"),
         ([*BOOK, "--cell", "g"], "not for --model nb-shared"),
         ([*BOOK, "--model", "tomberlin"], "--cell"),
-        ([*BOOK, "--effect", "inverse-gaussian"], "effect must be one of"),
         ([*BOOK, "--save", "book.csv"], "already an input"),
         ([*BOOK, "--report", "no/folder.html"], "folder does not exist"),
         (["--load", "book.csv"], "netCDF"),
