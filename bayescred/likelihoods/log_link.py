@@ -11,7 +11,9 @@ from scipy import special
 
 from bayescred.data import checks
 from bayescred.data.experience import Experience
+from bayescred.data.formula.factors import subject
 from bayescred.data.rows import Quote, Rows, recoded, repeated
+from bayescred.data.terms.term import Setting
 from bayescred.errors import DataError, DataWarning, warn
 from bayescred.likelihoods.base import FEW_DRAWS, Estimate, Evaluation, Prices, Tables, kept
 from bayescred.likelihoods.estimating import estimation
@@ -80,8 +82,21 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
         return [*self.family.equation, *self.predictor.equation]
 
     @property
+    def setting(self) -> Setting:
+        design = self.experience.design
+        return Setting(
+            rows=self.experience.rows,
+            terms=[own.term for own in self.predictor.terms],
+            factors=list(design.level_terms().values()),
+            shapes=[set(map(subject, own.factors)) for own in design.formula.terms],
+            rated_columns=design.variables,
+            risk_effect=self.family.has_effect,
+        )
+
+    @property
     def cautions(self) -> list[str]:
-        found = (own.term.caution(own.codes(self.experience.rows)) for own in self.predictor.terms)
+        setting = self.setting
+        found = (own.term.caution(own.codes(setting.rows), setting) for own in self.predictor.terms)
         return list(filter(None, found))
 
     @property

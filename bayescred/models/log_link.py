@@ -6,9 +6,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
+from scipy import linalg
 
 from bayescred.data.rows import Rows
-from bayescred.data.terms.term import Setting
 from bayescred.errors import IdentifiabilityWarning, warn
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.likelihoods.terms.placed import Alike, Placed
@@ -67,10 +67,9 @@ def log_link_model(
 
 
 def _warn_of_idle_terms(likelihood: LogLinkLikelihood) -> None:
-    rows, factors = likelihood.experience.rows, likelihood.experience.design.level_terms()
-    setting = Setting(rows, list(factors.values()), likelihood.family.has_effect)
+    setting = likelihood.setting
     for own in likelihood.predictor.terms:
-        if message := own.term.idleness(own.codes(rows), setting):
+        if message := own.term.idleness(own.codes(setting.rows), setting):
             warn(message, IdentifiabilityWarning)
 
 
@@ -84,9 +83,13 @@ def _term_coefficients(
         # A sum of products, because the gradient of indexing is slow for a batch of chains.
         counts = [component.count for component in alike.components]
         sigma = (sigma[:, None] * np.repeat(np.eye(len(counts)), counts, axis=1)).sum(axis=0)
-    coefficients = sigma * normals - sigma**2 / 2 if alike.kind.mean_one else sigma * normals
-    if (walk := alike.terms[0].term.walk) is not None:
-        coefficients = pt.dot(walk, coefficients)
+    walks = [own.term.walk for own in alike.terms if own.term.walk is not None]
+    if alike.kind.positive:
+        shares = np.concatenate([component.log_shares for component in alike.components])
+        coefficients = sigma * pt.exp(shares + pt.dot(linalg.block_diag(*walks), normals))
+    else:
+        coefficients = sigma * normals - sigma**2 / 2 if alike.kind.mean_one else sigma * normals
+        coefficients = pt.dot(linalg.block_diag(*walks), coefficients) if walks else coefficients
     if alike.has_basis:
         tables = [_table(alike, own, coefficients) for own in alike.terms]
         model.report(alike.effect.name, pt.exp(pt.concatenate(tables)))

@@ -5,7 +5,7 @@ interval that excludes zero, and even the estimate. So the variance itself is dr
 at which the profile log-likelihood falls, and draws below zero stay at zero.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -28,11 +28,19 @@ class _Scales(NamedTuple):
 
 
 class NearZero:
-    def __init__(self, objective: Objective, best: Maximum, roots: Iterable[int]) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        best: Maximum,
+        roots: Iterable[int],
+        errors: Mapping[int, float] | None = None,
+    ) -> None:
+        """`errors` are those of any variances whose profile need not be measured."""
         self._objective, self._best = objective, best
         self._errors = np.sqrt(np.diag(best.covariance))
         near = (own for own in roots if abs(best.point[own]) < _NEAR * self._errors[own])
-        self._scales = {own: self._measured(own) for own in near}
+        given = {own: _Scales(error, error) for own, error in (errors or {}).items()}
+        self._scales = {own: given.get(own) or self._measured(own) for own in near}
 
     @np.errstate(all="ignore")
     def _profile(self, own: int, root: float) -> float:

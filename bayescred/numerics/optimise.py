@@ -66,10 +66,11 @@ def maximise(
     step: float = 1e-5,
     central: bool = False,
     guess: np.ndarray | None = None,
+    trust: bool = False,
 ) -> Maximum:
     """BFGS, restarted from a measured Hessian until that too says no more than `tolerance` is
     left to gain. Coordinates should be of order one. A `guess` at the covariance spares the
-    first Hessian.
+    first Hessian, and with `trust` the last one too.
 
     SciPy's BFGS starts from the identity and stops on the gradient's size, neither of which suits
     a log-likelihood of a million rows; its line search also fails on infinite values.
@@ -110,6 +111,8 @@ def maximise(
             direction = inverse @ gradient
             gain = gradient @ direction
             if gain < tolerance / 100:
+                if guess is not None and guessed and trust:
+                    return Maximum(x, value, guess, True)
                 break
             length = min(1.0, _LONGEST_MOVE / np.abs(direction).max())
             for _ in range(_BACKTRACKS):

@@ -74,7 +74,7 @@ def test_the_users_function_outranks_a_habit():
     [
         ("n ~ x + offset(log(k))", "exposure='k'"),
         ("n ~ ns(x, 3)", r"cr\(x, df=4"),
-        ("n ~ s(x)", r"bs\(x, df=5"),
+        ("n ~ te(x, z)", r"ti\(a, b"),
         ("n ~ cut(x, 3)", "np.digitize"),
         ("n ~ .", "Name the rating factors.*`sum insured`"),
         ("n ~ g %in% c('a')", r"I\(area %in%"),

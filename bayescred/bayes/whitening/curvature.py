@@ -40,7 +40,9 @@ def _sampled(posterior: Posterior, likelihood: LogLinkLikelihood) -> list[_Sampl
     """From the smallest to the largest, without any whose effects the user has fixed."""
     found = []
     for alike in likelihood.predictor.kinds:
-        if (normals := posterior.places.get(alike.normals)) is not None:
+        # Positive coefficients are few and far from normal, so they go with the rest.
+        normals = None if alike.kind.positive else posterior.places.get(alike.normals)
+        if normals is not None:
             for own in alike.components:
                 first = normals.start + own.columns.start - alike.first
                 found.append(_Sampled(own, slice(first, first + own.count)))
@@ -102,7 +104,8 @@ class _Curvature:
         sets_sigma = slopes[:, sigma_columns].any(axis=1)
         self.sigmas = self._sigmas(outer[sets_sigma], slopes[sets_sigma][:, sigma_columns])
         self.rest, self.rest_slopes = outer[~sets_sigma], slopes[~sets_sigma]
-        self.rest_slopes[:, likelihood.predictor.effect_columns] = 0
+        self.effect_columns = np.r_[(slice(0), *(own.component.columns for own in self.sets))]
+        self.rest_slopes[:, self.effect_columns] = 0
 
     def _split_sets(self) -> tuple[list[_Sampled], list[_Sampled]]:
         small, large, room = [], [], _MOST_ROTATED
@@ -156,7 +159,7 @@ class _Curvature:
         )
         change = sparse.vstack([*small, sparse.csr_array(self.rest_slopes), *large], format="csr")
         # The priors, and the bending of the parameters' own transforms.
-        gradient[likelihood.predictor.effect_columns] = 0
+        gradient[self.effect_columns] = 0
         points = self._shifted(self.rest)
         slopes = self.posterior.pull_back(points, np.tile(gradient, (len(points), 1)))[:, self.rest]
         before, after = (sum(own.count for own in s) for s in (self.small, self.large))

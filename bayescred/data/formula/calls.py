@@ -3,6 +3,7 @@
 import ast
 from dataclasses import dataclass
 
+from bayescred.data import terms  # noqa: F401 (it registers the built-in kinds)
 from bayescred.data.formula import habits, syntax
 from bayescred.data.formula.factors import Factor
 from bayescred.data.formula.functions import BASES, SCALINGS

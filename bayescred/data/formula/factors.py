@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from formulaic.transforms import TRANSFORMS
 
 from bayescred.data.formula import syntax
-from bayescred.data.formula.functions import CONTRASTS, FUNCTIONS
+from bayescred.data.formula.functions import BASES, CONTRASTS, FUNCTIONS, SCALINGS
 from bayescred.data.formula.syntax import Names, dotted, name_of
 
 _PLAIN_NODES = (
@@ -54,6 +54,15 @@ class Factor:
             first = self.tree.args[0]
             return name_of(first) if isinstance(first, ast.Name) else None
         return None
+
+
+def subject(factor: Factor) -> str:
+    """The text of what a factor is the levels or a spline of, or else its own."""
+    tree = factor.tree
+    if isinstance(tree, ast.Call) and dotted(tree.func) in ("C", *BASES, *SCALINGS) and tree.args:
+        first = tree.args[0]
+        return name_of(first) if isinstance(first, ast.Name) else syntax.text_of(first)
+    return factor.text
 
 
 def quoted_column(node: ast.AST) -> str | None:

@@ -15,11 +15,11 @@ _RENAMED = {
     **{name: f"np.{name}" for name in ["sqrt", "floor", "sign", "log1p", "expm1", "sin", "cos"]},
     "tanh": "np.tanh",
 }
-_SMOOTH = "Penalised smooths are not fitted. Choose a spline's size: bs({x}, df=5)."
 _NUMBER = "Write the column alone if it holds numbers, or convert it with pandas.to_numeric."
 _REMEDIES = {
     "ns": "A natural spline is cr({x}, df=4, constraints='center').",
-    **dict.fromkeys(["s", "te", "ti", "lo"], _SMOOTH),
+    "lo": "A smooth curve is s({x}).",
+    **dict.fromkeys(["te", "t2"], "Write its parts: s(a) + s(b) + ti(a, b)."),
     "cut": "For bands, write C(np.digitize({x}, [25, 40, 60])), or add a column with pandas.cut.",
     "cbind": "A formula has one response. Name the volume with exposure= or weight=.",
     "interaction": "Write an interaction as a:b.",

@@ -229,6 +229,10 @@ def _expanded(text: str, pieces: list[Piece], names: Names) -> Reading:
             f"In the formula {shown(text)}, {calls[word].text} can only be added to the other "
             "terms, with +."
         )
+    same: dict[tuple[type, frozenset[str]], Call] = {}
+    for call in calls.values():
+        if (twin := same.setdefault((call.kind, frozenset(call.written.inputs)), call)) is not call:
+            raise DataError(f"In the formula, {call.text} repeats {twin.text}. Keep one of them.")
     terms = [term for term in terms if term not in grouped and term.parts[0] not in calls]
     numbers = {part for term in terms for part in term.parts if isinstance(part, str)}
     for clash in numbers & {factor.text for term in terms for factor in term.factors}:

@@ -12,6 +12,7 @@ from bayescred.data.renewals.coming import last_period, next_period, next_row
 from bayescred.data.renewals.history import History
 from bayescred.data.rows import Quote, Rows, Table, recoded
 from bayescred.data.terms.groups import warn_of_new_levels
+from bayescred.data.terms.of_formula import warn_of_values_beyond
 from bayescred.errors import DataError, DataWarning, warn
 
 
@@ -114,6 +115,7 @@ def _quote(
         elif book.risk and named and experience.credits_risks:
             _warn_of_missing_pasts(book.risk, labels, amended)
         warn_of_new_levels(experience.groups, experience.rows, frame, rows, known[risk] >= 0)
+        warn_of_values_beyond(book.formula, experience.schema.terms, frame)
     return Quote(replace(rows, step=step), past, experience.with_known_cells(frame), known, amended)
 
 

@@ -9,6 +9,7 @@ from bayescred.data.book import Book
 from bayescred.data.formula import Formula
 from bayescred.data.terms.groups import groups_of
 from bayescred.data.terms.term import FormulaTerm
+from bayescred.errors import DataWarning, warn
 
 
 def terms_of(book: Book, frame: pd.DataFrame, weight: np.ndarray) -> tuple[FormulaTerm, ...]:
@@ -25,3 +26,12 @@ def term_codes(formula: Formula, terms: Sequence[FormulaTerm], frame: pd.DataFra
         for slot, term in enumerate(terms):
             codes[:, slot] = term.encode(table)
     return codes
+
+
+def warn_of_values_beyond(
+    formula: Formula, terms: Sequence[FormulaTerm], frame: pd.DataFrame
+) -> None:
+    if formula.calls and len(frame):
+        table = formula.with_inputs(frame)
+        for message in dict.fromkeys(found for term in terms for found in term.beyond(table)):
+            warn(message, DataWarning)

@@ -76,7 +76,7 @@ class Periods(Term):
             "measure and cannot price a new period. Remove it from the formula."
         )
 
-    def caution(self, codes: np.ndarray) -> str | None:
+    def caution(self, codes: np.ndarray, setting: Setting) -> str | None:
         if (seen := len(np.unique(codes))) >= _ENOUGH_PERIODS:
             return None
         return (

@@ -9,13 +9,14 @@ terms have no basis or no walk. A row's *code* says where it stands in the term.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayescred.data.rows import Rows
 from bayescred.data.schema.storable import storable
+from bayescred.errors import DataError
 from bayescred.numerics.sampling import shared_normals
 
 OTHER_LEVEL = "(any other)"
@@ -36,6 +37,10 @@ class Kind:
     mean_one: bool = True
     # Whether it has too few entries to estimate sigma, which empirical Bayes then averages over.
     averaged: bool = False
+    # Whether its coefficients are positive: exp(walk @ z), scaled to have a mean sum of sigma.
+    positive: bool = False
+    # The degrees of freedom of a half-t prior on sigma, if it needs a tail heavier than the normal.
+    sigma_freedom: float | None = None
 
 
 class Scale(NamedTuple):
@@ -63,7 +68,10 @@ class Setting(NamedTuple):
     """What else is in the model, for a term to tell whether it has anything to explain."""
 
     rows: Rows
+    terms: list["Term"]
     factors: list[list[str]]  # the columns behind each rating factor that has levels
+    shapes: list[set[str]]  # what each rating factor is a slope, a spline or the levels of
+    rated_columns: list[str]  # every column that the rating factors read
     risk_effect: bool
 
 
@@ -172,7 +180,7 @@ class Term(ABC):
         """Whether the book cannot tell this term from something else."""
         return None
 
-    def caution(self, codes: np.ndarray) -> str | None:
+    def caution(self, codes: np.ndarray, setting: Setting) -> str | None:
         """What the book cannot tell it, for a result's notes."""
         return None
 
@@ -189,6 +197,14 @@ class Written(NamedTuple):
     inputs: tuple[str, ...]  # the text of each argument, which names its values in a table
     options: Mapping[str, object]
 
+    def refuse_options(self, *allowed: str) -> None:
+        for option in self.options.keys() - set(allowed):
+            takes = f" It takes only {', '.join(allowed)}=." if allowed else ""
+            raise DataError(
+                f"{self.name} has no option {option}=. Its smoothness is learnt from the book, so "
+                f"there are no knots or penalties to choose.{takes}"
+            )
+
 
 @dataclass(frozen=True, eq=False)
 class FormulaTerm(Term):
@@ -202,6 +218,10 @@ class FormulaTerm(Term):
     def encode(self, table: pd.DataFrame) -> np.ndarray:
         """Each row's code, as a whole number."""
 
+    def beyond(self, table: pd.DataFrame) -> list[str]:
+        """What to say of rows to price that lie outside what was fitted."""
+        return []
+
     def codes(self, rows: Rows, slot: int) -> np.ndarray:
         return rows.level[:, slot]
 
@@ -211,12 +231,24 @@ class FunctionTerm(FormulaTerm):
     """One that is written as a function. The tables that it gets have its `inputs` as columns."""
 
     function: ClassVar[str]
+    inputs: tuple[str, ...]
 
     @classmethod
     @abstractmethod
-    def learn(cls, written: Written, table: pd.DataFrame, weight: np.ndarray) -> Self:
+    def learn(cls, written: Written, table: pd.DataFrame, weight: np.ndarray) -> "FunctionTerm":
         """From the book's rows, each with its exposure or weight. Raises DataError for arguments
         or values that will not do."""
+
+    def idleness(self, codes: np.ndarray, setting: Setting) -> str | None:
+        earlier = setting.terms[: setting.terms.index(self)]
+        alike = (own for own in earlier if getattr(own, "function", None) == self.function)
+        twin = next((own.name for own in alike if {*own.columns} == {*self.columns}), None)
+        if twin is None and set(self.inputs) not in setting.shapes:
+            return None
+        return (
+            f"The term {self.name} repeats {twin or 'a rating factor'}, which leaves it little to "
+            "explain and splits one effect over two tables. Keep one of them."
+        )
 
 
 FUNCTION_TERMS: dict[str, type[FunctionTerm]] = {}

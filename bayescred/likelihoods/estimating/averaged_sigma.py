@@ -15,6 +15,7 @@ from scipy import special
 
 from bayescred.likelihoods.terms.placed import Component
 
+_PILOT_STEP = 0.3  # in the log rate, for each of a monotone curve's steps
 _SIGMAS = np.geomspace(1e-3, 20, 600)  # in units of the prior's scale
 
 
@@ -23,8 +24,29 @@ def _walk(component: Component) -> np.ndarray:
 
 
 def pilot_precision(component: Component) -> np.ndarray:
+    if component.term.kind.positive:
+        return np.eye(component.count) / _PILOT_STEP**2
     inverse = np.linalg.inv(component.term.kind.sigma_scale * _walk(component))
     return inverse.T @ inverse
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """The quadratic, with the other parameters at their best for each u."""
+
+    linear: np.ndarray  # h
+    square: np.ndarray  # S
+    pilot_value: float  # its maximum, with the pilot's log density added
+
+    @classmethod
+    def of(
+        cls, precision: np.ndarray, mode: np.ndarray, centre: np.ndarray, pilot: np.ndarray
+    ) -> "Marginal":
+        """From u's `precision` and `mode` under the pilot, whose own are the last arguments."""
+        sizes, axes = np.linalg.eigh(precision - pilot)
+        square, pull = (axes * np.maximum(sizes, 0)) @ axes.T, pilot @ (mode - centre)
+        linear = square @ mode + pull
+        return cls(linear, square, (linear - square @ mode / 2) @ mode - pull @ (mode - centre) / 2)
 
 
 @dataclass(frozen=True)
@@ -37,12 +59,10 @@ class _Given:
 
 
 class Quadratic:
-    def __init__(self, component: Component, mode: np.ndarray, precision: np.ndarray) -> None:
-        """`mode` and `precision` are those of u under the pilot prior."""
+    def __init__(self, component: Component, marginal: Marginal) -> None:
         walk, self._sigmas = _walk(component), component.term.kind.sigma_scale * _SIGMAS
         self._variances = component.drift * walk.sum(axis=1)
-        self._linear, self._square = precision @ mode, precision - pilot_precision(component)
-        self.pilot_value = mode @ precision @ mode / 2
+        self._linear, self._square = marginal.linear, marginal.square
         information, axes = np.linalg.eigh(walk.T @ self._square @ walk)
         self._information, self._axes = np.maximum(information, 0), walk @ axes
 

@@ -51,7 +51,7 @@ class Information:
         the h of each row, and is None where risks have no effect of their own."""
         self._histories, self._sides, self.size, self._owner = part.histories, sides, size, owner
         self._copies = part.copies[part.histories.owner]
-        self._rows = [Compressed.of(side.rows) for side in sides]
+        self._rows = [side.compressed for side in sides]
         if owner is not None:
             self._order = np.argsort(owner, kind="stable")
             self._starts = starts(owner, int(owner.max()) + 1)
@@ -173,19 +173,29 @@ def _surprise(family: Family, part: Part, at: Draws, weights: Weights) -> np.nda
     return np.nan_to_num(np.clip(ratio, *_SURPRISE_RANGE), nan=1)
 
 
-def measured_information(likelihood: LogLinkBase, structure: np.ndarray) -> sparse.csr_array:
+class WholeInformation:
     """H over a whole structure, brought closer to the observed curvature."""
-    family, at, size = likelihood.family, likelihood.read(structure), likelihood.layout.size
-    total = sparse.csr_array((size, size))
+
+    def __init__(self, likelihood: LogLinkBase, part: Part, owner: np.ndarray | None) -> None:
+        self._family, self._layout, self._part = likelihood.family, likelihood.layout, part
+        matrix = part.patterns.matrix
+        sides = [Side(matrix.leading(), 0)]
+        sides += [Side.of(own, own.columns.start) for own in matrix.lookups]
+        self._information = Information(part, sides, self._layout.size, owner)
+
+    def at(self, structure: np.ndarray) -> sparse.csr_array:
+        family, part, at = self._family, self._part, self._layout.read(structure)
+        mean = part.rates(structure[None])[0, part.histories.pattern] * part.histories.offset
+        weights = Weights.of(family, part, mean, at)
+        surprise = None if family.is_poisson_glm else _surprise(family, part, at, weights)
+        return self._information.matrix(self._information.values(weights, surprise))
+
+
+def measured_information(likelihood: LogLinkBase, structure: np.ndarray) -> sparse.csr_array:
+    """`WholeInformation`, for a caller that needs it once."""
+    total = sparse.csr_array((likelihood.layout.size,) * 2)
     # Only a model with terms keeps its book in one part.
     for part in [likelihood.whole[0]] if likelihood.predictor.terms else likelihood.parts:
-        histories, matrix = part.histories, part.patterns.matrix
-        sides = [Side(matrix.leading(), 0)]
-        sides += [Side(own.by_entry(), own.columns.start, own.basis) for own in matrix.lookups]
-        information = Information(part, sides, size, histories.owner if family.has_effect else None)
-        mean = part.rates(structure[None])[0, histories.pattern] * histories.offset
-        weights = Weights.of(family, part, mean, at)
-        total += information.matrix(
-            information.values(weights, _surprise(family, part, at, weights))
-        )
+        owner = part.histories.owner if likelihood.family.has_effect else None
+        total += WholeInformation(likelihood, part, owner).at(structure)
     return total

@@ -15,24 +15,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayescred.data import checks
-from bayescred.data.grouping import count_distinct, distinct
-from bayescred.errors import LimitError
 from bayescred.likelihoods.base import Evaluation
 from bayescred.likelihoods.estimating.information import Information, Weights
+from bayescred.likelihoods.estimating.random_effects import RandomEffects
+from bayescred.likelihoods.estimating.working_model import Solution
 from bayescred.likelihoods.log_link_base import LogLinkBase
-from bayescred.likelihoods.terms.placed import Placed
 from bayescred.numerics.linear.cross_product import Side
-from bayescred.numerics.linear.factorisation import Factorisation
+from bayescred.numerics.linear.factorisation import Arrow, Factorisation
 from bayescred.numerics.optimise import COMPLEX_STEP
 
-MOST_DENSE = 5_000  # levels outside the largest group; the time grows with their cube
-_MOST_WHOLLY_DENSE = 1500  # coefficients; their full matrix then takes about a tenth of a second
 _MODE_TOLERANCE = 1e-10  # of Newton's decrement, in squared standard deviations
 _FAR = 1.0  # a larger decrement means that P is worth finding again
 _ROUGH, _FINE = 1e-4, 1e-10  # what conjugate gradients leave of the squared residual
 _NUDGE = 1e-5  # in a log effect, to measure the curvature of f along a direction
-_TIE_DIGITS = 7
 _LONGEST_STEP = 1.5  # in a log effect
 
 
@@ -48,71 +43,31 @@ class _State:
 
 @dataclass(frozen=True)
 class Integral:
+    structure: np.ndarray
     loglik: float
     gradient: np.ndarray
     mean: np.ndarray  # of z, roughly: the mode plus `a`
+    information: Arrow  # H
     precision: Factorisation
 
 
 class Laplace:
-    def __init__(self, likelihood: LogLinkBase, terms: list[Placed]) -> None:
-        self.likelihood, self.family = likelihood, likelihood.family
-        self.components = [component for own in terms for component in own.components]
-        counts = [component.count for component in self.components]
-        self.columns = np.concatenate([np.r_[own.columns] for own in terms])
-        self.sigma_columns = np.repeat([own.sigma_column for own in self.components], counts)
-        self.drift = np.repeat([own.drift for own in self.components], counts)
-        self.part, _ = likelihood.whole
-        every = dict(zip(likelihood.predictor.terms, self.part.patterns.matrix.lookups))
-        self._lookups = [every[own] for own in terms]
-        self._firsts = np.searchsorted(self.columns, [own.columns.start for own in terms])
-        self._diagonal, owner = self._diagonal_and_owners()
-        sides = [
-            Side(own.by_entry(), int(first), own.basis)
-            for own, first in zip(self._lookups, self._firsts)
-        ]
-        self.information = Information(self.part, sides, len(self.columns), owner)
-        self._latest: Integral | None = None  # each search starts from the last
+    def __init__(self, likelihood: LogLinkBase, effects: RandomEffects) -> None:
+        self.likelihood, self.family, self.effects = likelihood, likelihood.family, effects
+        self.columns, self.sigma_columns = effects.columns, effects.sigma_columns
+        self.drift, self.part = effects.drift, effects.part
+        sides = [Side.of(own, int(first)) for own, first in zip(effects.lookups, effects.firsts)]
+        self.information = Information(self.part, sides, len(self.columns), effects.owner)
+        # Each search starts from the last.
+        self._latest: Integral | None = None
         self._latest_mode = np.zeros(len(self.columns))
-        self.rank = np.arange(len(self.columns))
+        self._guide: Factorisation | None = None
 
-    def _diagonal_and_owners(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The coefficients of the largest group, whose block of H is diagonal; and for each row,
-        the unit that shares a risk effect."""
-        histories, size = self.part.histories, len(self.columns)
-        diagonal, owner = np.zeros(size, bool), histories.owner if self.family.has_effect else None
-        counts = [own.table_size * own.is_plain for own in self._lookups]
-        largest, dense = int(np.argmax(counts)), size - max(counts)
-        if dense > MOST_DENSE:
-            raise LimitError(
-                f"Empirical Bayes takes up to {MOST_DENSE:,} levels outside the largest group, and "
-                f"this book has {dense:,}. Use bayescred.fit, which has no such limit."
-            )
-        checks.room(max(counts), dense, "Empirical Bayes for these groups", "Use bayescred.fit.")
-        diagonal[self._firsts[largest] + np.arange(max(counts))] = True
-        if owner is None or not diagonal.any():
-            return diagonal, owner
-        level = self._lookups[largest].entries[0, histories.pattern]
-        stay, first = distinct([owner, level], len(owner))
-        # A risk that moves ties two levels of the largest group together. In a small matrix that
-        # costs nothing. In a large one, its stay in each level counts as a risk of its own.
-        if len(first) > count_distinct(owner) and size <= _MOST_WHOLLY_DENSE:
-            return np.zeros(size, bool), owner
-        return diagonal, stay
-
-    def rank_levels(self, structure: np.ndarray) -> None:
-        """Order the levels by their modes at `structure`. Seeded draws follow this order, so they
-        do not depend on the levels' labels or on the order of the terms."""
-        if self.integral(structure):
-            pattern = self.part.histories.pattern
-            first_row = np.full(len(self.columns), len(pattern))
-            for own, first in zip(self._lookups, self._firsts):
-                if own.is_plain:
-                    np.minimum.at(
-                        first_row, first + own.entries[0, pattern], np.arange(len(pattern))
-                    )
-            order = np.lexsort((first_row, self._latest_mode.round(_TIE_DIGITS)))
-            self.rank = np.argsort(order)
+    def start_from(self, solution: Solution | None) -> None:
+        self._latest, self._latest_mode, self._guide = None, np.zeros(len(self.columns)), None
+        if solution is not None:
+            self.effects.rank_by(solution.z)
+            self._latest_mode, self._guide = solution.z, solution.precision
 
     def with_effects(self, structure: np.ndarray, z: np.ndarray) -> np.ndarray:
         """For one structure and z, or a row of each for every draw."""
@@ -144,12 +99,12 @@ class Laplace:
         return Weights.of(self.family, self.part, mean, self.likelihood.read(whole))
 
     def _precision(self, structure: np.ndarray, z: np.ndarray) -> Factorisation:
-        whole, sigma = self.with_effects(structure, z), structure[self.sigma_columns]
-        information = self.information
-        values = information.values(self._weights(self._means(whole), whole))
-        scaled = values * sigma[information.i] * sigma[information.j]
-        matrix = information.matrix(scaled + (information.i == information.j))
-        return Factorisation(matrix, self._diagonal, self.rank)
+        whole = self.with_effects(structure, z)
+        values = self.information.values(self._weights(self._means(whole), whole))
+        return self._arrow(values).precision(structure[self.sigma_columns])
+
+    def _arrow(self, values: np.ndarray) -> Arrow:
+        return self.effects.arrow(self.information.matrix(values))
 
     def _solve(
         self,
@@ -181,7 +136,7 @@ class Laplace:
 
     def _mode(self, structure: np.ndarray) -> _State:
         state = self._at(structure, self._latest_mode)
-        guide = self._latest.precision if self._latest else self._precision(structure, state.z)
+        guide = self._guide or self._precision(structure, state.z)
         for _ in range(100):
             decrement = state.by_z @ guide.solve(state.by_z)
             if not decrement > _MODE_TOLERANCE:
@@ -199,21 +154,27 @@ class Laplace:
         return state
 
     def _log_det_slopes(
-        self, structure: np.ndarray, z: np.ndarray, precision: Factorisation
+        self,
+        whole: np.ndarray,
+        z: np.ndarray,
+        mean: np.ndarray,
+        values: np.ndarray,
+        inverse: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of log det P: in z, and in the structure at fixed z."""
+        """Of log det P: in z, and in the structure at fixed z. The rows have that `mean`, and
+        `values` and `inverse` are H and P^-1 at H's places."""
         information, layout = self.information, self.likelihood.layout
-        whole, sigma = self.with_effects(structure, z), structure[self.sigma_columns]
-        inverse = precision.inverse_at(information.i, information.j)
-        mean = self._means(whole)
-        weights = self._weights(mean, whole)
+        sigma, weights = whole[self.sigma_columns], self._weights(mean, whole)
         covariance = inverse * sigma[information.i] * sigma[information.j]
         traces = information.trace_slopes(weights, covariance)
 
         def along(nudged: Weights) -> np.ndarray:
             return traces.row * nudged.row.imag / COMPLEX_STEP
 
-        by_row = along(self._weights(mean * (1 + COMPLEX_STEP * 1j), whole))
+        if self.family.is_poisson_glm:  # W is the mean
+            by_row = traces.row * mean
+        else:
+            by_row = along(self._weights(mean * (1 + COMPLEX_STEP * 1j), whole))
         by_pattern = np.bincount(self.part.histories.pattern, by_row, len(self.part.patterns))
         [slopes] = self.part.patterns.matrix.pull_back(by_pattern[None], layout.size)
         for parameter in self.likelihood.free_parameters:
@@ -224,7 +185,7 @@ class Laplace:
             slopes[column] = (
                 along(found).sum() + traces.variance * found.variance.imag / COMPLEX_STEP
             )
-        direct = 2 * inverse * information.values(weights) * sigma[information.j]
+        direct = 2 * inverse * values * sigma[information.j]
         out = self._through_effects(slopes, sigma, z)
         out += np.bincount(self.sigma_columns[information.i], direct, layout.size)
         return sigma * slopes[self.columns], out
@@ -232,20 +193,29 @@ class Laplace:
     @np.errstate(all="ignore")
     def integral(self, structure: np.ndarray) -> Integral | None:
         """None where the likelihood cannot be computed."""
+        if self._latest and np.array_equal(structure, self._latest.structure):
+            return self._latest
         try:
             state = self._mode(structure)
-            precision = self._precision(structure, state.z)
+            whole = self.with_effects(structure, state.z)
+            mean = self._means(whole)
+            values = self.information.values(self._weights(mean, whole))
+            arrow = self._arrow(values)
+            precision = arrow.precision(structure[self.sigma_columns])
         except np.linalg.LinAlgError:
             return None
         if not np.isfinite(state.value + precision.log_det):
             return None
-        by_z, by_structure = self._log_det_slopes(structure, state.z, precision)
+        inverse = precision.inverse_at(self.information.i, self.information.j)
+        by_z, by_structure = self._log_det_slopes(whole, state.z, mean, values, inverse)
         # The mode's last, tiny step rides along with `a`.
         shift, change = self._solve(structure, state, state.by_z - by_z / 2, precision, _FINE)
         loglik = state.value - precision.log_det / 2 + shift @ state.by_z
         gradient = state.by_structure - by_structure / 2 + change
-        self._latest = Integral(loglik, gradient, state.z + shift, precision)
-        self._latest_mode = state.z
+        self._latest = Integral(
+            structure.copy(), loglik, gradient, state.z + shift, arrow, precision
+        )
+        self._latest_mode, self._guide = state.z, precision
         return self._latest
 
     def loglik_and_gradient(self, structures: np.ndarray) -> Evaluation:

@@ -44,7 +44,9 @@ def parameters_used(predictor: Predictor, structures: np.ndarray) -> float:
     """The coefficients, and each level in proportion to what its own rows say of it."""
     used = float(predictor.coefficients)
     for own in predictor.components:
-        if sigma := structures[:, own.sigma_column].mean():
+        if own.term.kind.positive:
+            used += own.count / 2  # the order holds about half of them
+        elif sigma := structures[:, own.sigma_column].mean():
             prior = sigma**2 * (1 if own.term.walk is None else (own.term.walk**2).sum(axis=1))
             used += float(np.clip(1 - structures[:, own.columns].var(axis=0) / prior, 0, 1).sum())
     return used

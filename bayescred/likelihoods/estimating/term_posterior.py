@@ -15,31 +15,36 @@ import pandas as pd
 from scipy import linalg, special
 
 from bayescred.likelihoods.estimating.laplace import Integral, Laplace
+from bayescred.numerics.linear.factorisation import Factorisation
 
 _PROBES = 16  # directions in which f is measured; each costs two gradients a round
 _ROUNDS = 2  # the first finds the variances, on which the second's mean depends
 _REACH = np.sqrt(3)  # in standard deviations, by the three-point Gauss-Hermite rule
 _CURVATURE_RANGE = (0.25, 4.0)  # of f over P, so that one odd probe cannot throw a level far
 _SMALLEST_SIGMA = 1e-4  # below this, a sigma's slope would be rounding error over the sigma
+_WIDEST_VARIANCE = 0.25  # that is added to a curve's, of which the book says next to nothing
 _VARIANCE_DRAWS = 200  # they measure only the small change that `stretch` makes
 
 
 class TermPosterior:
     """z is `mean` plus `precision.coloured(stretch * standard normals)`."""
 
-    def __init__(self, laplace: Laplace, structure: np.ndarray, integral: Integral) -> None:
+    def __init__(
+        self, laplace: Laplace, structure: np.ndarray, integral: Integral, matched: bool = True
+    ) -> None:
+        """Unless `matched`, it is Laplace's own normal law."""
         self._laplace, self._integral, self.precision = laplace, integral, integral.precision
         self.sigma, self._drift = structure[laplace.sigma_columns], laplace.drift
         self.mean, self.stretch = integral.mean, np.ones(len(self.sigma))
         self._slopes: np.ndarray | None = None  # their mean, in the structure
-        signs = self._signs()
-        for _ in range(_ROUNDS):
-            self._match(structure, signs)
+        for _ in range(_ROUNDS * matched):
+            self._match(structure, self._signs)
 
+    @cached_property
     def _signs(self) -> np.ndarray:
         """Probes by levels. Orthogonal patterns cancel what one level does to another's slope.
         Levels of different groups act on each other most, so they never share a pattern."""
-        rank = self._laplace.rank
+        rank = self._laplace.effects.rank
         in_order = self._laplace.sigma_columns[np.argsort(rank)]
         group, names = pd.factorize(in_order)
         patterns_each = max(_PROBES // len(names), 1)
@@ -63,21 +68,33 @@ class TermPosterior:
         )
         self.mean, self._slopes = self.mean + step, weights @ slopes + change
 
-    def _departures(self, count: int) -> np.ndarray:
+    def _departures(self, count: int, precision: Factorisation) -> np.ndarray:
         """Draws of z less its mean, with the sampling error taken out of each level's variance."""
         # Every level gets the same sizes in another order, so that equal levels pay alike.
         sizes = special.ndtri(0.5 + (np.arange(count) + 0.5) / (2 * count))
         each = np.tile(sizes * (-1) ** np.arange(count), (len(self.mean), 1))
-        normals = np.random.default_rng(0).permuted(each, axis=1)[self._laplace.rank].T
-        every, precision = np.arange(len(self.mean)), self.precision
+        normals = np.random.default_rng(0).permuted(each, axis=1)[self._laplace.effects.rank].T
         sampled = (precision.coloured(normals) ** 2).mean(axis=0)
-        exact = precision.inverse_at(every, every)
-        return precision.coloured(normals * self.stretch) * np.sqrt(exact / sampled)
+        return precision.coloured(normals * self.stretch) * np.sqrt(precision.variances / sampled)
+
+    def _widened(self) -> np.ndarray:
+        """A curve's sigma is often estimated at zero, which would leave it no band at all. So its
+        spread allows for one standard error of a variance at zero."""
+        effects, arrow = self._laplace.effects, self._integral.information
+        each = np.empty(len(self.sigma))
+        each[arrow.shaft], each[arrow.head] = arrow.diagonal, np.diag(arrow.square)
+        error = np.minimum(np.sqrt(2 / effects.by_component.totals(each**2)), _WIDEST_VARIANCE)
+        has_basis = [own.term.basis is not None for own in effects.components]
+        return np.sqrt(self.sigma**2 + (error * has_basis)[effects.by_component.owner])
 
     def draws(self, count: int) -> np.ndarray:
         """Of the coefficients."""
-        half = self._departures(count // 2)
-        return self.sigma * (self.mean + np.vstack([half, -half])) - self._drift * self.sigma**2 / 2
+        sigma, precision = self.sigma, self.precision
+        if any(own.basis is not None for own in self._laplace.effects.lookups):
+            sigma = self._widened()
+            precision = self._integral.information.precision(sigma)
+        half = sigma * self._departures(count // 2, precision)
+        return self.sigma * self.mean - self._drift * self.sigma**2 / 2 + np.vstack([half, -half])
 
     def gradient(self) -> np.ndarray:
         """Of the log-likelihood in the structure, with the levels integrated out."""
@@ -90,7 +107,7 @@ class TermPosterior:
 
     @cached_property
     def _variances(self) -> np.ndarray:
-        return (self._departures(_VARIANCE_DRAWS) ** 2).mean(axis=0)
+        return (self._departures(_VARIANCE_DRAWS, self.precision) ** 2).mean(axis=0)
 
     @cached_property
     def _by_sigma(self) -> np.ndarray:

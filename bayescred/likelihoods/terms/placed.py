@@ -29,6 +29,12 @@ class Component:
         return float(self.term.kind.mean_one)
 
     @property
+    def log_shares(self) -> np.ndarray:
+        """For a `positive` kind: the mean of each log coefficient, less log sigma."""
+        assert self.term.walk is not None
+        return -np.log(self.count) - (self.term.walk**2).sum(axis=1) / 2
+
+    @property
     def sigma_name(self) -> str:
         kind = self.term.kind
         return f"{kind.name}_sigma" + ("" if kind.only_one else f"[{self.name}]")
@@ -123,8 +129,12 @@ class Alike:
         kind = self.kind
         dims = () if kind.only_one else (kind.name,)
         prior = Prior("HalfNormal", (kind.sigma_scale,))
+        if kind.sigma_freedom:
+            prior = Prior("HalfStudentT", (kind.sigma_freedom, kind.sigma_scale))
         name = f"{kind.name}_sigma"
-        return Parameter(name, kind.sigma_meaning, dims, STANDARD_DEVIATION, prior, of_term=True)
+        return Parameter(
+            name, kind.sigma_meaning, dims, STANDARD_DEVIATION, prior, of_term=not kind.positive
+        )
 
     @cached_property
     def effect(self) -> Derived:

@@ -114,17 +114,19 @@ class Predictor:
             used, pattern = renumbered(rows.pattern, len(rows.design))
             return Patterns(matrix.take(used), np.empty((0, len(used))), []), pattern
         coded = [(own, own.codes(rows)) for own in self.terms]
-        novelty = np.zeros((len(coded), len(rows)))
+        novel = {}
         for place, (own, codes) in enumerate(coded if np.any(priced) else ()):
-            novelty[place] = own.term.novelty(codes) * priced
+            if (found := own.term.novelty(codes) * priced).any():
+                novel[place] = found
         known = (own.term.known(codes) for own, codes in coded)
-        pattern, example = distinct(
-            [rows.pattern, *known, *novelty[novelty.any(axis=1)]], len(rows)
-        )
+        pattern, example = distinct([rows.pattern, *known, *novel.values()], len(rows))
+        novelty = np.zeros((len(coded), len(example)))
+        for place, found in novel.items():
+            novelty[place] = found[example]
         lookups = tuple(own.lookup(codes[example]) for own, codes in coded)
         matrix = replace(matrix.take(rows.pattern[example]), lookups=lookups)
         sigma_columns = [own.sigma_column for own in self.terms]
-        return Patterns(matrix, novelty[:, example], sigma_columns), pattern
+        return Patterns(matrix, novelty, sigma_columns), pattern
 
     def draw_rates(self, structures: np.ndarray, rows: Rows, seed: int) -> np.ndarray:
         """Draws by rows, per unit of offset. An unseen level's effect is drawn from `seed`."""

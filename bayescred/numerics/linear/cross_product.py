@@ -12,7 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from bayescred.numerics.compiling import inline, kernel
+from bayescred.numerics.linear.lookup import Lookup
 
+_NEVER_SPARSE = 20_000  # cells; to find which are empty would cost more than to keep them
 _ALWAYS_DENSE, _DENSE_PER_ROW = 100_000, 4  # cells; a dense block spares each row a search
 
 
@@ -22,11 +24,12 @@ class Compressed(NamedTuple):
     start: np.ndarray
     column: np.ndarray
     value: np.ndarray
+    single: bool = False  # whether each row is a single 1, which has a faster loop
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array) -> "Compressed":
+    def of(cls, matrix: sparse.csr_array, single: bool = False) -> "Compressed":
         start, column = (np.asarray(own, np.int32) for own in (matrix.indptr, matrix.indices))
-        return cls(start, column, matrix.data)
+        return cls(start, column, matrix.data, single)
 
 
 @inline
@@ -48,6 +51,10 @@ def _place(stored: Compressed, width: int, i: int, j: int) -> np.uint64:
 def _add_products(
     left: Compressed, right: Compressed, weight: np.ndarray, out: Compressed, width: int
 ) -> None:
+    if width and left.single and right.single:
+        for row in range(len(weight)):
+            out.value[np.uint64(left.column[row] * width + right.column[row])] += weight[row]
+        return
     for row in range(len(weight)):
         for a in range(np.uint64(left.start[row]), np.uint64(left.start[row + 1])):
             i, scaled = left.column[a], weight[row] * left.value[a]
@@ -65,6 +72,11 @@ def _add_forms(
     width: int,
     out: np.ndarray,
 ) -> None:
+    if width and left.single and right.single:
+        for row in range(len(out)):
+            i, j = left.column[np.uint64(left_rows[row])], right.column[np.uint64(right_rows[row])]
+            out[row] += middle.value[np.uint64(i * width + j)]
+        return
     for row in range(len(out)):
         one, other, total = left_rows[row], right_rows[row], 0.0
         for a in range(np.uint64(left.start[one]), np.uint64(left.start[one + 1])):
@@ -81,6 +93,16 @@ class Side:
     rows: sparse.csr_array
     first_column: int
     basis: np.ndarray | None = None  # entries by columns
+    single: bool = False  # whether each row takes one entry whole
+
+    @classmethod
+    def of(cls, lookup: Lookup, first_column: int) -> "Side":
+        single = lookup.shares is None and len(lookup.entries) == 1 and lookup.entries.min() >= 0
+        return cls(lookup.by_entry(), first_column, lookup.basis, bool(single))
+
+    @property
+    def compressed(self) -> Compressed:
+        return Compressed.of(self.rows, self.single)
 
     @property
     def columns(self) -> np.ndarray:
@@ -97,9 +119,15 @@ class CrossProduct:
         self._shape = height, width = left.rows.shape[1], right.rows.shape[1]
         is_dense = height * width <= _ALWAYS_DENSE + _DENSE_PER_ROW * left.rows.shape[0]
         self._has_basis = left.basis is not None or right.basis is not None
-        self._width = width * is_dense
-        met = sparse.csr_array(self._shape) if is_dense and self._has_basis else meetings().tocsr()
+        if is_dense and self._has_basis:
+            met = sparse.csr_array(self._shape)
+        elif height * width <= _NEVER_SPARSE and left is not right:
+            met = sparse.csr_array(np.ones(self._shape))
+        else:
+            met = meetings().tocsr()
         met.sort_indices()
+        # A diagonal block leaves nothing to search for.
+        self._width = width * (is_dense and (self._has_basis or met.nnz > height))
         self._met = Compressed.of(met)
         self._entry = np.repeat(np.arange(height), np.diff(met.indptr)), met.indices
         if self._has_basis:

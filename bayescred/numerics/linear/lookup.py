@@ -1,6 +1,7 @@
 """Rows that each take a number from a table, or blend a few of its entries."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -35,6 +36,17 @@ def _scatter(values: np.ndarray, entries: np.ndarray, shares: np.ndarray, out: n
 
 
 _WHOLE = np.empty((0, 0))
+
+
+# A book's many tables share these, which nothing may change.
+@lru_cache(maxsize=1)
+def _ones(count: int) -> np.ndarray:
+    return np.ones(count)
+
+
+@lru_cache(maxsize=1)
+def _starts(rows: int, width: int) -> np.ndarray:
+    return np.arange(rows + 1, dtype=np.int32) * width
 
 
 @dataclass(frozen=True)
@@ -80,7 +92,9 @@ class Lookup:
     def by_entry(self) -> sparse.csr_array:
         """Rows by the table's entries."""
         width, rows = self.entries.shape
-        shares = (self.entries >= 0) * (1.0 if self.shares is None else self.shares)
-        starts = np.arange(rows + 1, dtype=np.int32) * width
-        parts = (shares.T.ravel(), np.maximum(self.entries, 0).T.ravel(), starts)
+        entries = self.entries.T.ravel()
+        shares = _ones(len(entries)) if self.shares is None else self.shares.T.ravel()
+        if entries.min(initial=0) < 0:
+            shares, entries = shares * (entries >= 0), np.maximum(entries, 0)
+        parts = (shares, entries, _starts(rows, width))
         return sparse.csr_array(parts, (rows, self.table_size))

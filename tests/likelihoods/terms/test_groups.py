@@ -14,8 +14,8 @@ from bayescred.bayes.density.posterior import Posterior
 from bayescred.bayes.samplers import hamiltonian
 from bayescred.bayes.whitening.whitened import whitened
 from bayescred.data.terms import groups
-from bayescred.likelihoods.estimating import laplace
-from bayescred.likelihoods.estimating.estimation import Search
+from bayescred.likelihoods.estimating import random_effects
+from bayescred.likelihoods.estimating.search import Search
 from bayescred.likelihoods.families.counts import cell_marginal
 from bayescred.results.core import fitted_of
 
@@ -176,7 +176,7 @@ def test_crossed_and_nested_levels_have_the_means_of_importance_sampling():
     columns, structure = rater.predictor.effect_columns, fitted.structures[0]
     drawn = fitted.structures[:, columns]
     proposal = stats.multivariate_normal(drawn.mean(axis=0), np.cov(drawn.T))
-    half = proposal.rvs(10_000, rng)
+    half = proposal.rvs(40_000, rng)
     effects = np.vstack([half, 2 * proposal.mean - half])
     sigma = np.concatenate(
         [[structure[own.sigma_column]] * own.count for own in rater.predictor.components]
@@ -193,7 +193,7 @@ def test_crossed_and_nested_levels_have_the_means_of_importance_sampling():
     "factory", [bc.poisson_shared, bc.nb_shared, lambda book: bc.nb_shared(book, None)]
 )
 def test_laplaces_gradient_matches_differences(factory, movers, dense, monkeypatch):
-    monkeypatch.setattr(laplace, "_MOST_WHOLLY_DENSE", dense)
+    monkeypatch.setattr(random_effects, "_MOST_WHOLLY_DENSE", dense)
     search = Search(factory(bc.Portfolio(grouped(80, movers=movers), FORMULA, **COUNTS)).likelihood)
     [structure] = search.to_structure(search.start[None] + 0.1)
     columns = np.flatnonzero(structure)

@@ -10,7 +10,7 @@ from support.paths import ROOT
 
 import bayescred as bc
 from bayescred.data.terms.term import FUNCTION_TERMS
-from bayescred.likelihoods.estimating.estimation import Search
+from bayescred.likelihoods.estimating.search import Search
 from bayescred.numerics.linear import cross_product
 from bayescred.results.core import fitted_of
 
