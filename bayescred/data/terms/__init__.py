@@ -2,3 +2,7 @@
 
 A kind that formulas write as a function is imported here, which registers it.
 """
+
+from bayescred.data.terms import curves, interactions
+
+__all__ = ["curves", "interactions"]
