@@ -15,7 +15,7 @@ from bayescred.data.formula.sizes import Budget, broadcast, extent, refuse_width
 from bayescred.data.formula.syntax import dotted, name_of, text_of
 
 # What each transform learnt from the fitted rows (centres, knots), by the text of its call.
-type Learnt = dict[str, dict[str, Any]]
+type Learnt = dict[str, dict[Any, Any]]
 
 # These pick among their arguments, so they may be given labels and flags.
 _CHOOSING = {"np.where", "np.isin", "np.maximum", "np.minimum", "np.clip", "np.digitize"}

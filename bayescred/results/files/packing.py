@@ -151,9 +151,14 @@ def bytes_to_unpack(packed: Json, arrays: Arrays) -> int:
 
 
 def _tables(packed: Json) -> Iterator[Json]:
-    if isinstance(packed, dict) and isinstance(packed.get("table"), list):
-        yield packed["table"]
-    elif isinstance(packed, dict | list):
-        for inner in packed.values() if isinstance(packed, dict) else packed:
-            if isinstance(inner, dict | list):
-                yield from _tables(inner)
+    match packed:
+        case {"table": table}:
+            yield table
+        case {"dataclass": [_, fields]}:
+            yield from _tables(list(fields.values()))
+        case dict():
+            yield from _tables(list(packed.values()))
+        case list():
+            for inner in packed:
+                if isinstance(inner, dict | list):
+                    yield from _tables(inner)

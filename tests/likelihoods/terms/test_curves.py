@@ -45,10 +45,19 @@ def result():
 
 def test_the_premiums_find_the_truth_and_balance(result):
     table, truth = result.premiums(DATA), DATA.rate * DATA.e
-    assert 0.8 < truth.between(table.lower, table.upper).mean() < 0.97
     assert np.corrcoef(table.premium, truth)[0, 1] > 0.98
     assert table.premium.sum() == pytest.approx(DATA.n.sum(), rel=0.002)
     assert result.rating_table().attrs["error"] < 0.02
+
+
+@pytest.mark.slow
+def test_the_intervals_cover_the_true_rates():
+    covered = []
+    for seed in range(8):
+        data = simulated(seed=seed)
+        table = eb(model(data=data)).premiums(data)
+        covered.append((data.rate * data.e).between(table.lower, table.upper).mean())
+    assert 0.85 < np.mean(covered) < 0.95
 
 
 def test_a_columns_unit_and_origin_change_nothing(result):

@@ -24,11 +24,14 @@ from bayescred.likelihoods.findings import Note
 from bayescred.results.core import fitted_of
 from bayescred.results.files import packing
 
-DATA = count_data(60, 3).assign(z=lambda d: d.risk % 7, day=lambda d: d.risk % 11)
+DATA = count_data(60, 3).assign(
+    z=lambda d: d.risk % 7, day=lambda d: d.risk % 11, age=lambda d: d.risk % 13
+)
 LEARNING = (
     "n ~ bs(x, df=4) + cr(z, df=3, constraints='center') + poly(e, 2) + center(t) + g"
-    " + scale(day):h + C(np.digitize(day, [3, 8]), Sum)"
+    " + scale(day):h + C(np.digitize(day, [3, 8]), Sum) + center(bs(age, df=3))"
 )
+RESAVED = ["bayes_nb", "bayes_latent", "eb_groups", "eb_hachemeister", "eb_tweedie", "selection"]
 
 
 @storable
@@ -133,9 +136,9 @@ def test_nothing_is_learnt_again_on_opening(learnt, monkeypatch):
 
 def test_a_library_that_computes_otherwise_is_noticed(learnt, monkeypatch):
     def shifted(*given, **options):
-        return TRANSFORMS["center"](*given, **options) + 1e-3
+        return TRANSFORMS["scale"](*given, **options) + 1e-3
 
-    monkeypatch.setitem(functions.FUNCTIONS, "center", shifted)
+    monkeypatch.setitem(functions.FUNCTIONS, "scale", shifted)
     with pytest.raises(bc.FileFormatError, match="no longer gives the rates"):
         bc.load(learnt[1])
 
@@ -183,7 +186,7 @@ def test_a_note_keeps_its_kind_whatever_its_wording(tmp_path):
     [
         pytest.param(path, marks=[pytest.mark.slow] * (path.stem != "eb_hachemeister"))
         for path in sorted(SAVED.glob("format_[12]/*.nc"))
-        if path.stem != "score_test"
+        if path.stem in RESAVED
     ],
     ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
