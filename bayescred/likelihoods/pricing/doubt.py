@@ -61,6 +61,7 @@ class Ends(NamedTuple):
     ends: np.ndarray  # entries by probs, over the mean rate
     probs: tuple[float, ...]
     rate: np.ndarray
+    past_rate: np.ndarray
     moments: EffectMoments
     batches: list[slice]  # of the draws; the ends are the mean of each one's quantiles
 

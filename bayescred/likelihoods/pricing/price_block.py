@@ -139,17 +139,21 @@ class PriceBlock:
         return _Means(*(own.sum(axis=1) for own in (z, rate, mean, second_moment, noise)))
 
     def _sums_over(
-        self, draws: Draws, whole: Draws | None, moments: EffectMoments | None
+        self, draws: Draws, whole: Draws | None, known: Ends | None
     ) -> tuple[_Means, EffectMoments | None]:
+        """`known` is what the interval found, if it had the same draws."""
         family, histories, entries = self.family, self.past.histories, self.entries
-        rate = _rates(self.patterns, draws, whole).T
-        credibility = unseen = None
-        if family.varies(draws):
+        is_novel = self.patterns.novelty.any()
+        rate = known.rate if known and not is_novel else _rates(self.patterns, draws, whole).T
+        unseen = self.patterns.unseen_variance(draws.structures).T if is_novel else None
+        if not family.varies(draws):
+            return self._sums(draws, rate, None, None, unseen), None
+        if known:
+            past_rate, moments = known.past_rate, known.moments
+        else:
             past_rate = _rates(self.past.patterns, draws, whole)
-            moments = moments or family.effect_moments(histories, past_rate, draws, entries)
-            credibility = family.credibility(histories, past_rate, draws, entries)
-        if self.patterns.novelty.any():
-            unseen = self.patterns.unseen_variance(draws.structures).T
+            moments = family.effect_moments(histories, past_rate, draws, entries)
+        credibility = family.credibility(histories, past_rate, draws, entries)
         return self._sums(draws, rate, moments, credibility, unseen), moments
 
     def _quantiles(
@@ -182,7 +186,9 @@ class PriceBlock:
         if over.pooled and count > 1 and self.probs:
             ends *= gamma_ends(rate, moments, WHOLE, self.probs)
             ends /= gamma_ends(rate, moments, batches, self.probs)
-        return Ends(ends / rate.mean(axis=1, keepdims=True), self.probs, rate, moments, standing)
+        return Ends(
+            ends / rate.mean(axis=1, keepdims=True), self.probs, rate, past_rate, moments, standing
+        )
 
     def from_draws(self, over: Averaging) -> Priced:
         """With a `manual` of NaN for the large risks that need more draws."""
@@ -198,7 +204,7 @@ class PriceBlock:
             return Priced.of_ends(ends)
         if found and over.stratified and min(len(few), len(draws)) < len(over.every_draw):
             doubtful = Doubtful.among(self.entries, found, over.prob)
-        known = found.moments if found and len(few) == len(draws) <= FEW_DRAWS else None
+        known = found if len(few) == len(draws) <= FEW_DRAWS else None
         sums = []
         for batch in slices(len(draws), FEW_DRAWS):
             some, moments = self._sums_over(draws[batch], over.behind(draws), known)
