@@ -53,6 +53,10 @@ def _sampled(name: str, sampler: Sampler, density: LogDensity, target: Target) -
 
 
 def _suits_metropolis(target: Target) -> bool:
+    """Not with a curve, which a few thin values and a vague sigma leave far from normal. So the
+    stand-in never meets one either."""
+    if target.log_link and any(alike.has_basis for alike in target.log_link.predictor.kinds):
+        return False
     return target.levels <= _MOST_METROPOLIS_LEVELS
 
 

@@ -5,9 +5,10 @@ So they are written in turn, each block as a standard normal departure from its 
 given the blocks before it:
 
 1. the coordinates that set the sigmas;
-2. each smaller term, along the axes in which its information is diagonal;
-3. the coefficients, the family's parameters and anything that the user added;
-4. the largest group, whose information is diagonal already.
+2. any positive coefficients, as `steps` describes;
+3. each smaller term, along the axes in which its information is diagonal;
+4. the coefficients, the family's parameters and anything that the user added;
+5. the largest group, whose information is diagonal already.
 
 Along an axis with information v, a level's z is
 
@@ -23,6 +24,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayescred.bayes.whitening.steps import StepBlock
 from bayescred.bayes.whitening.warp import Warp
 from bayescred.numerics.linear.factorisation import Matrix
 
@@ -79,6 +81,7 @@ class Coordinates:
 
     reference: np.ndarray
     sigmas: Sigmas
+    positive: StepBlock | None
     small: list[TermBlock]
     rest: RestBlock
     large: list[TermBlock]
@@ -90,6 +93,7 @@ class Coordinates:
         raw, _ = self.sigmas.warp(points[:, own])
         sigma = np.exp(raw @ self.sigmas.slopes + self.sigmas.intercepts)
         moves = np.empty((len(white), self.rest.moves.stop))
+        steps = self.positive.place(white, sigma, moves, points) if self.positive else None
         placed = [self._place(block, white, sigma, moves, points) for block in self.small]
         rest = self.rest
         moves[:, rest.moves] = white[:, rest.coordinates] @ rest.root
@@ -97,6 +101,8 @@ class Coordinates:
         points[:, rest.coordinates] = self.reference[rest.coordinates] + moves[:, rest.moves]
         placed += [self._place(block, white, sigma, moves, points) for block in self.large]
         log_jacobian = -sum(np.log(found.precision).sum(axis=1) for found in placed) / 2
+        if steps:
+            log_jacobian += np.log(steps.log_slope).sum(axis=1)
 
         def pull_back(gradient: np.ndarray) -> np.ndarray:
             out, by_moves, by_sigma = np.empty_like(white), 0 * moves, 0 * sigma
@@ -108,6 +114,8 @@ class Coordinates:
             by_moves[:, : rest.moves.start] -= by_rest @ rest.response.T
             for block, found in reversed(list(zip(self.small, placed))):
                 self._pull(block, found, *sums)
+            if self.positive and steps:
+                by_sigma += self.positive.pull(steps, gradient, by_moves, out) / sigma
             stretch, _ = self.sigmas.warp.slopes(points[:, own])
             out[:, own] = gradient[:, own] + (by_sigma * sigma) @ self.sigmas.slopes.T * stretch
             return out

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from bayescred.bayes.density.posterior import Posterior
 from bayescred.bayes.whitening.coordinates import Coordinates, RestBlock, Sigmas, TermBlock
+from bayescred.bayes.whitening.steps import StepBlock
 from bayescred.likelihoods.estimating.information import measured_information
 from bayescred.likelihoods.log_link import LogLinkLikelihood
 from bayescred.likelihoods.terms.placed import Component
@@ -40,9 +41,7 @@ def _sampled(posterior: Posterior, likelihood: LogLinkLikelihood) -> list[_Sampl
     """From the smallest to the largest, without any whose effects the user has fixed."""
     found = []
     for alike in likelihood.predictor.kinds:
-        # Positive coefficients are few and far from normal, so they go with the rest.
-        normals = None if alike.kind.positive else posterior.places.get(alike.normals)
-        if normals is not None:
+        if (normals := posterior.places.get(alike.normals)) is not None:
             for own in alike.components:
                 first = normals.start + own.columns.start - alike.first
                 found.append(_Sampled(own, slice(first, first + own.count)))
@@ -73,7 +72,9 @@ def _with_family(
 def _shocks(component: Component, size: int) -> sparse.csr_array:
     """How a structure moves with each of the component's independent parts."""
     moves, walk = sparse.eye_array(size, format="csr")[component.columns], component.term.walk
-    return moves if walk is None else sparse.csr_array(walk.T) @ moves
+    if walk is None or component.term.kind.positive:
+        return moves
+    return sparse.csr_array(walk.T) @ moves
 
 
 class _Indefinite(np.linalg.LinAlgError):
@@ -93,6 +94,7 @@ class _Curvature:
     ) -> None:
         self.posterior, self.likelihood, self.point = posterior, likelihood, point
         self.sets = _sampled(posterior, likelihood)
+        self.positive = [own for own in self.sets if own.component.term.kind.positive]
         self.small, self.large = self._split_sets()
         outer = np.ones(len(point), bool)
         for own in self.sets:
@@ -111,6 +113,8 @@ class _Curvature:
         small, large, room = [], [], _MOST_ROTATED
         plain = [own for own in self.sets if own.component.term.basis is None]
         for own in self.sets:
+            if own in self.positive:
+                continue
             wanted = own not in plain[-1:] or own.count < _FEWEST_DIAGONAL
             if own.component.term.walk is not None or (wanted and own.count <= room):
                 small.append(own)
@@ -154,15 +158,14 @@ class _Curvature:
         for own, sigma in zip(self.sets, self.sigma):
             if own.component.term.walk is None:
                 added[own.component.columns] = self._added_on_levels(own) / sigma**2
-        small, large = (
-            [_shocks(own.component, size) for own in s] for s in (self.small, self.large)
-        )
+        sides = (self.positive + self.small, self.large)
+        small, large = ([_shocks(own.component, size) for own in s] for s in sides)
         change = sparse.vstack([*small, sparse.csr_array(self.rest_slopes), *large], format="csr")
         # The priors, and the bending of the parameters' own transforms.
         gradient[self.effect_columns] = 0
         points = self._shifted(self.rest)
         slopes = self.posterior.pull_back(points, np.tile(gradient, (len(points), 1)))[:, self.rest]
-        before, after = (sum(own.count for own in s) for s in (self.small, self.large))
+        before, after = (sum(own.count for own in s) for s in sides)
         blocks = [sparse.csr_array((n, n)) for n in (before, after)]
         of_rest = (slopes[0] - slopes[1:]) / _STEP
         if not coupled:
@@ -240,7 +243,22 @@ class _Curvature:
             block = self._block(own, slice(start, stop), information, left[:start, start:], axes)
             left = self._without(block, left[:start, :start])
             small.insert(0, block)
-        return Coordinates(self.point, self.sigmas, small, rest, large)
+        return Coordinates(self.point, self.sigmas, self._steps(left), small, rest, large)
+
+    def _steps(self, information: np.ndarray) -> StepBlock | None:
+        if not self.positive:
+            return None
+        sizes, axes = _axes(information, -np.inf)
+        coordinates = np.r_[tuple(own.coordinates for own in self.positive)]
+        owner = [self.sets.index(own) for own in self.positive for _ in range(own.count)]
+        return StepBlock.of(
+            [own.component for own in self.positive],
+            coordinates,
+            np.eye(len(self.sets))[owner],
+            self.sigma,
+            self.point[coordinates],
+            (axes * np.maximum(sizes, 0)) @ axes.T,
+        )
 
 
 def coordinates_at(
