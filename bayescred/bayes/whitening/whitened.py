@@ -84,7 +84,7 @@ class WhitenedPosterior:
         curvature = -follow[:, own]
         follow[:, own] = 0
         sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2 - follow @ follow.T)
-        least = (self.scale[own].min() / _PRIOR_SIGMA_SCALE) ** 2
+        least = (_FIRST_SIGMA_SCALE / _PRIOR_SIGMA_SCALE) ** 2
         # Triangular, so that the Jacobian stays constant whatever its other entries are.
         root = np.linalg.cholesky((axes / np.maximum(np.abs(sizes), least)) @ axes.T).T
         whole = root @ follow * self.scale
@@ -124,7 +124,7 @@ def whitened(
         coordinates = coordinates_at(posterior, likelihood, point, near_mode=gain < _NEAR)
         own = coordinates.sigmas.coordinates
         scale, free = np.ones((2, len(point)))
-        scale[own] = _FIRST_SIGMA_SCALE
+        scale[own] = _FIRST_SIGMA_SCALE / np.where(posterior.warp.rooted[own], 1, _PRIOR_SIGMA_SCALE)
         white = WhitenedPosterior(
             posterior, coordinates, 0 * point, scale, np.zeros((len(own), len(point)))
         )

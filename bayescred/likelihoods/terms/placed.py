@@ -133,7 +133,7 @@ class Alike:
             prior = Prior("HalfStudentT", (kind.sigma_freedom, kind.sigma_scale))
         name = f"{kind.name}_sigma"
         return Parameter(
-            name, kind.sigma_meaning, dims, STANDARD_DEVIATION, prior, of_term=True
+            name, kind.sigma_meaning, dims, STANDARD_DEVIATION, prior, of_term=not self.has_basis
         )
 
     @cached_property
