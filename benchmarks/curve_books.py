@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import bayescred as bc
 
@@ -91,3 +92,8 @@ def log_effects(result: bc.Result, kind: str, term: str) -> np.ndarray:
 def centred(values: np.ndarray, column: pd.Series) -> np.ndarray:
     """Less their mean over the book, as a curve is."""
     return values - values[column].mean()
+
+
+def deviance(claims: Any, expected: Any) -> float:
+    """The mean Poisson deviance, times 100 as the literature on the French book gives it."""
+    return 200 * float(special.kl_div(np.asarray(claims), np.asarray(expected)).mean())

@@ -80,7 +80,7 @@ class Parameter:
     start: float = 0.0  # the free value at which maximum likelihood begins
     unused: bool = False  # it keeps its place in the structure, and is zero
     at_zero: str = ""  # what an estimate of zero means for premiums
-    of_term: bool = False  # whether it is the sigma of a term's effects
+    of_term: bool = False  # whether it is the sigma of a term's levels, as opposed to a curve's
     dispensable: bool = False  # whether premiums are sound with it at zero
 
     @property

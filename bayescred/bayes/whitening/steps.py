@@ -83,7 +83,9 @@ class StepBlock:
         x = self.centre + white[:, self.coordinates] @ self.root - np.log(shrinkage)
         steps = self.units * np.logaddexp(0, x)
         moves[:, : len(self.steps)] = steps - self.steps
-        points[:, self.coordinates] = (np.log(steps / sigma) - self.log_shares) @ self.inverse_walk.T
+        points[:, self.coordinates] = (
+            np.log(steps / sigma) - self.log_shares
+        ) @ self.inverse_walk.T
         return StepPosition(x, steps, shrinking / shrinkage)
 
     def pull(

@@ -124,7 +124,9 @@ def whitened(
         coordinates = coordinates_at(posterior, likelihood, point, near_mode=gain < _NEAR)
         own = coordinates.sigmas.coordinates
         scale, free = np.ones((2, len(point)))
-        scale[own] = _FIRST_SIGMA_SCALE / np.where(posterior.warp.rooted[own], 1, _PRIOR_SIGMA_SCALE)
+        scale[own] = _FIRST_SIGMA_SCALE / np.where(
+            posterior.warp.rooted[own], 1, _PRIOR_SIGMA_SCALE
+        )
         white = WhitenedPosterior(
             posterior, coordinates, 0 * point, scale, np.zeros((len(own), len(point)))
         )
