@@ -114,8 +114,9 @@ def _with_groups_known(experience: Experience, noise: Noise) -> Experience:
 def _cautions(experience: Experience) -> str:
     rows, found = experience.rows, []
     if experience.schema.terms:
+        whose = "terms'" if experience.book.formula.calls else "groups'"
         found.append(
-            "The groups' effects are held at their estimates. Small levels absorb some of their "
+            f"The {whose} effects are held at their estimates. Small levels absorb some of their "
             "risks' own effects, so the test then rejects less often."
         )
     if experience.calendar and len(distinct([rows.risk, rows.step], len(rows))[1]) < len(rows):

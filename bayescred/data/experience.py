@@ -134,7 +134,7 @@ class Experience:
         calendar, name = self.calendar, self.book.period
         if not (calendar and calendar.notation.dated and calendar.notation.code):
             return
-        slope = name in self.design.terms
+        slope = name in self.design.terms or name in self.book.formula.call_columns
         if slope and (calendar.years or 1) < 1:
             warn(
                 f"Column {name!r} holds {calendar.notation.name}, which jump at each new year, so "
@@ -256,8 +256,8 @@ class Experience:
     @property
     def level_columns(self) -> set[str]:
         """The columns whose labels the schema holds."""
-        of_groups = (column for group in self.groups for column in group.columns)
-        return {*self.design.levels, *self.cell_columns, *of_groups}
+        of_terms = (column for term in self.schema.terms for column in term.level_columns)
+        return {*self.design.levels, *self.cell_columns, *of_terms}
 
     def with_known_cells(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The table with its cells' labels written as the book writes them."""

@@ -45,7 +45,7 @@ def warn_of_joined_claims(book: Book, frame: pd.DataFrame, rows: Rows) -> None:
     if not len(chosen) or len(np.unique(rows.risk[claims >= 1])) == (claims >= 1).sum():
         return
     part = rows.take(chosen)
-    factors = [frame[name].iloc[chosen] for name in book.formula.variables]
+    factors = [frame[name].iloc[chosen] for name in book.formula.rating_columns]
     group, first = distinct([part.risk, part.time, part.volume, *factors], len(part))
     size, total = np.bincount(group), np.bincount(group, part.response)
     if listing:

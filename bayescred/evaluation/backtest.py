@@ -1,6 +1,6 @@
-"""Refit each method on earlier periods, and score its premiums on the next."""
+"""Refit each method on part of a book, and score its premiums on the rest."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +19,7 @@ from bayescred.errors import DataError, DataWarning, warn
 from bayescred.evaluation.forecasts import Forecast, Method
 from bayescred.evaluation.odd_rows import unpriced
 from bayescred.evaluation.scores import METRICS, HeldOut
+from bayescred.evaluation.splits import Folds, LastPeriods, Split
 from bayescred.likelihoods.labelled import tree
 from bayescred.numerics.running.cluster import Client, map_tasks
 from bayescred.numerics.running.progress import watched
@@ -28,9 +29,9 @@ from bayescred.results.result import Result
 
 _REWEIGHTINGS = 400
 _MONEY_POWER = 1.5  # the customary one for pure premiums, where no method has its own
-_MOST_ODD = 0.5  # of a period's rows; without more, the scores would be of another book
+_MOST_ODD = 0.5  # of a period's or a fold's rows; without more, the scores would be of another book
 
-type _Fits = Mapping[tuple[str, int], Method]  # by name and held-out period
+type _Fits = Mapping[tuple[str, int], Method]  # by name and held-out part
 
 
 class Backtest(Displayed):
@@ -43,11 +44,11 @@ class Backtest(Displayed):
     differences
         Each method less the first, with the standard error of that paired difference.
     predictions
-        Every held-out row: its risk, period, actual, the manual, and each method's premium. A
-        method named like one of those columns has " (method)" after its name.
+        Every held-out row: its risk, any period and fold, actual, the manual, and each method's
+        premium. A method named like one of those columns has " (method)" after its name.
     totals
-        For each method and held-out period: the `actual` total, the `expected` one, its predictive
-        interval from `lower` to `upper`, and the actual's `percentile` among the predictive draws.
+        For each method and held-out period or fold: the `actual` total, the `expected` one, its
+        predictive interval from `lower` to `upper`, and the actual's `percentile` among the draws.
     power
         The power of the Tweedie deviance that scores amounts, or None for counts and normal models.
     idata
@@ -74,13 +75,13 @@ class Backtest(Displayed):
         copies: np.ndarray,
         rows: pd.DataFrame,
         rng: np.random.Generator,
-        periods: Sequence[str],
+        parts: str,
         totals: pd.DataFrame,
         prob: float,
     ) -> None:
         self.totals, self._prob = totals, prob
         self.power = next(iter(forecasts.values())).power
-        self._periods = periods
+        self._parts = parts
         self._forecasts, self._copies = forecasts, copies
         names = pd.Index(list(forecasts), name="method")
         risk_copies = np.ones(risk.max() + 1)
@@ -109,8 +110,7 @@ class Backtest(Displayed):
         )
 
     def _sections(self) -> Sections:
-        periods = self._periods or self.predictions.iloc[:, 1].drop_duplicates().astype(str)
-        facts = {"Held out": f"{len(self.predictions):,} rows, in {checks.listed(periods)}"}
+        facts = {"Held out": f"{len(self.predictions):,} rows, in {self._parts}"}
         if self.power is not None:
             law = "gamma" if self.power == 2 else f"Tweedie with power {self.power:.3g}"
             facts["Deviance"] = f"{law}, per unit of weight"
@@ -137,16 +137,19 @@ def backtest(
     seed: int | None = 0,
     client: Client | None = None,
     power: float | None = None,
+    folds: int | None = None,
+    by: str | None = None,
 ) -> Backtest:
     """Score methods on the book's last period, each refitted on the periods before it.
 
-    A few rows that cannot be priced from those periods, such as one with a new rating level, are
-    left out with a warning.
+    With `folds` or `by` it cross-validates instead: each fold is priced by a refit on the others,
+    so every row is scored once. A few rows that a refit cannot price, such as one with a new level
+    of a plain rating factor, are left out with a warning.
 
     Parameters
     ----------
     book
-        The portfolio, which must name `period`.
+        The portfolio. It must name `period`, unless it is cross-validated.
     methods
         By name, functions from a portfolio to a result, such as
         `lambda book: bc.fit(bc.nb_shared(book), seed=1)`. The first is the baseline: differences
@@ -163,7 +166,14 @@ def backtest(
         For amounts, the power of the Tweedie deviance, from 1 to 2. By default it is that of the
         first method to have one: 2 for `gamma_shared`, and its own for `tweedie_shared`.
     seed
-        The same seed gives the same random draws.
+        The same seed gives the same folds and random draws.
+    folds
+        How many folds to deal the risks into. A held-out risk is priced as new business, so this
+        tests the tariff, and not experience rating.
+    by
+        A column whose levels are held out whole, in place of the risks. If it has no more levels
+        than `folds`, as a column of fold numbers has, each level is a fold. Without `folds`, that
+        holds for up to 20 levels, and more are dealt into 5 folds.
 
     Examples
     --------
@@ -173,6 +183,7 @@ def backtest(
     >>> book = bc.Portfolio(data, "claims ~ area", **roles)
     >>> methods = {"rated": lambda past: bc.classical.buhlmann(bc.poisson_shared(past))}
     >>> scores = bc.backtest(book, methods).scores
+    >>> scores = bc.backtest(book, methods, folds=3).scores
     """
     if not isinstance(book, Portfolio) or not methods or not all(map(callable, methods.values())):
         raise TypeError(
@@ -182,38 +193,23 @@ def backtest(
     checks.probability("prob", prob)
     if power is not None and not 1 <= power <= 2:
         raise ValueError(f"power must lie from 1 to 2; got {power!r}.")
-    whole, read = book_of(book), experience_of(book)
-    calendar = read.calendar
-    if calendar is None:
-        raise DataError("backtest holds out the last period, so the Portfolio must name period=.")
-    volume = book.exposure or book.weight
-    informative = read.unmerged.take(np.argsort(read.unmerged.source))
-    frame, step = whole.frame.iloc[informative.source], informative.step
-    # The earlier periods alone might suggest another calendar.
-    settled = {name: value for name, value in calendar.options.items() if value is not None}
-    alike = replace(whole, options=settled | whole.options)
-    if len(steps := np.unique(step)) <= periods:
-        raise DataError(
-            f"Column {book.period!r} has {len(steps)} periods, too few to hold out {periods} and "
-            "fit on the rest. Hold out fewer."
-        )
+    whole, rng = book_of(book), np.random.default_rng(seed)
+    split = _split(book, periods, folds, by, rng)
 
     def refit(task: tuple[str, int]) -> Method:
-        name, held = task
-        earlier = portfolio_of(alike.on(frame[step < held]))
-        method = Method.of(name, methods[name](earlier), earlier)
-        dates = frame[calendar.column]
-        unseen = pd.Index(dates[step >= held].unique())
-        if method.has_seen(calendar.column, unseen[~unseen.isin(dates[step < held].unique())]):
+        name, part = task
+        rest = portfolio_of(split.book_without(part))
+        method = Method.of(name, methods[name](rest), rest)
+        if seen := split.leak(method, part):
             warn(
-                f"{name!r} was fitted on rows of {calendar.column} {calendar.label(held)} or "
-                "later, which are held out, so its scores are too good. Build every model from "
-                "the Portfolio that the function is given, or from its .data.",
+                f"{name!r} was fitted on {seen}, which are held out, so its scores are too good. "
+                "Build every model from the Portfolio that the function is given, or from its "
+                ".data.",
                 DataWarning,
             )
         return method
 
-    tasks = [(name, held) for name in methods for held in steps[-periods:]]
+    tasks = [(name, part) for name in methods for part in split.parts]
     fits = dict(zip(tasks, map_tasks(refit, tasks, client)))
     experiences = [fit.experience for fit in fits.values()]
     if len({e.counts for e in experiences}) > 1:
@@ -225,30 +221,50 @@ def backtest(
         raise ValueError("power= is for amounts; claim counts are scored by the Poisson deviance.")
     power = _own_power(list(fits.values())) if power is None else power
     # Rows are merged as in a fit, but never across any method's cells.
-    rows = experience_of(
-        book, counts, tuple(dict.fromkeys(c for e in experiences for c in e.cell_columns))
-    ).rows
-    rows = rows.take(
-        np.concatenate([np.flatnonzero(rows.step == held) for held in steps[-periods:]])
-    )
+    cells = tuple(dict.fromkeys(c for e in experiences for c in e.cell_columns))
+    rows, volume = split.held_out(experience_of(book, counts, cells)), book.exposure or book.weight
     new = whole.frame.iloc[rows.source].assign(**({volume: rows.volume} if volume else {}))
-    rng = np.random.default_rng(seed)
-    held_out = _Rows(new, rows, prob, int(rng.integers(2**62)))
+    held_out = _Rows(new, rows, split, prob, int(rng.integers(2**62)))
     if power is not None:
         held_out = held_out.scorable(power, book.response)
     found, held_out = held_out.forecast_all(fits)
     new, rows = held_out.new, held_out.rows
-    period = new[calendar.column].array
-    # Pieces are shown by their period's own date.
-    if calendar.notation.dated and not whole.rules.fixed_periods:
-        period = calendar.written(calendar.start(rows.step, rows.risk)).array
     manual = np.concatenate([own.manual for own in next(iter(found.values()))])
     forecasts = {name: _held_out(rows, counts, manual, own, power) for name, own in found.items()}
-    about = {"risk": book.risks.to_numpy()[rows.risk], "period": period}
-    table = pd.DataFrame(about | {"actual": rows.response, "manual": manual}, new.index)
-    labels = [calendar.label(held) for held in steps[-periods:]]
-    totals = _totals(found, labels)
-    return Backtest(forecasts, rows.risk, rows.copies, table, rng, labels, totals, prob)
+    table = pd.DataFrame(_about(book, new, rows, split), new.index)
+    table = table.assign(actual=rows.response, manual=manual)
+    totals, risk = _totals(found, split), split.sampled_risk(rows)
+    tested = Backtest(forecasts, risk, rows.copies, table, rng, split.in_words, totals, prob)
+    if isinstance(split, Folds):
+        tested.predictions = tested.predictions.iloc[np.argsort(rows.source)]
+    return tested
+
+
+def _split(
+    book: Portfolio, periods: int, folds: int | None, by: str | None, rng: np.random.Generator
+) -> Split:
+    if folds is None and by is None:
+        return LastPeriods(experience_of(book), periods)
+    if periods != 1:
+        raise ValueError("Hold out either the last periods=, or folds= and by=, but not both.")
+    if folds is not None:
+        checks.at_least("folds", folds, 2)
+    if not isinstance(by, str | None):
+        raise TypeError(f"by= takes the name of one column, not {type(by).__name__}.")
+    return Folds(experience_of(book), folds, by, rng)
+
+
+def _about(book: Portfolio, new: pd.DataFrame, rows: Rows, split: Split) -> dict[str, object]:
+    """The columns that say which row a prediction is for."""
+    about: dict[str, object] = {"risk": book.risks.to_numpy()[rows.risk]}
+    if calendar := experience_of(book).calendar:
+        about["period"] = new[calendar.column].array
+        # Pieces are shown by their period's own date.
+        if calendar.notation.dated and not book_of(book).rules.fixed_periods:
+            about["period"] = calendar.written(calendar.start(rows.step, rows.risk)).array
+    if isinstance(split, Folds):
+        about["fold"] = split.labels[split.part_of(rows)].array
+    return about
 
 
 @dataclass(frozen=True)
@@ -257,12 +273,13 @@ class _Rows:
 
     new: pd.DataFrame
     rows: Rows
+    split: Split
     prob: float
     seed: int
 
     def _without(self, odd: np.ndarray, error: DataError) -> "_Rows":
-        step = self.rows.step
-        if not odd.any() or max(odd[step == own].mean() for own in np.unique(step)) > _MOST_ODD:
+        part = self.split.part_of(self.rows)
+        if not odd.any() or max(odd[part == own].mean() for own in np.unique(part)) > _MOST_ODD:
             raise error
         warn(
             f"{odd.sum():,} of the {len(odd):,} held-out rows, {checks.where(self.new, odd)}, are "
@@ -284,19 +301,24 @@ class _Rows:
     def forecasts(self, fits: _Fits) -> dict[str, list[Forecast]]:
         found: dict[str, list[Forecast]] = {}
         for (name, held), fit in watched(fits.items(), len(fits), "Scoring"):
-            here = self.rows.step == held
-            forecast = fit.forecast(self.new[here], self.rows.take(here), self.prob, self.seed)
+            here = self.split.part_of(self.rows) == held
+            new, rows, strangers = (
+                self.new[here],
+                self.rows.take(here),
+                self.split.expects_strangers,
+            )
+            forecast = fit.forecast(new, rows, self.prob, self.seed, strangers)
             found.setdefault(name, []).append(forecast)
         return found
 
     def forecast_all(self, fits: _Fits) -> tuple[dict[str, list[Forecast]], "_Rows"]:
-        """By method and period, and the rows that every method could price."""
+        """By method and part, and the rows that every method could price."""
         try:
             return self.forecasts(fits), self
         except DataError as error:
             odd = np.zeros(len(self.new), bool)
             for (_, held), fit in fits.items():
-                here = (self.rows.step == held) & ~odd
+                here = (self.split.part_of(self.rows) == held) & ~odd
                 odd[here] = unpriced(fit, self.new[here])
             priced = self._without(odd, error)
         return priced.forecasts(fits), priced
@@ -327,9 +349,6 @@ def _held_out(
     )
 
 
-def _totals(found: dict[str, list[Forecast]], labels: list[str]) -> pd.DataFrame:
-    periods = pd.Index(labels)
-    if periods.str.fullmatch(r"-?\d+").all():
-        periods = periods.astype(int)
-    index = pd.MultiIndex.from_product([list(found), periods], names=["method", "period"])
+def _totals(found: dict[str, list[Forecast]], split: Split) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product([list(found), split.labels], names=["method", split.noun])
     return pd.DataFrame([own.total for each in found.values() for own in each], index)

@@ -1,5 +1,6 @@
-"""What one refitted method says of one held-out period."""
+"""What one refitted method says of one held-out period or fold."""
 
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -94,28 +95,43 @@ class Method:
         powers = fitted.rater.layout.named(fitted.structures, summarised=True).get("power")
         return None if powers is None else float(np.median(powers))
 
-    def has_seen(self, column: str, periods: pd.Index) -> bool:
-        """Whether a fit learnt from rows that have one of those values in the period column."""
+    def has_seen(self, column: str, values: pd.Index) -> bool:
+        """Whether a fit learnt from rows that have one of those values in the column."""
         fits = [own for own in (self.result, self.severity) if isinstance(own, Result)]
-        for experience in (fitted_of(own).experience for own in fits):
-            dates = experience.book.frame.get(column)
-            if dates is not None and dates.iloc[experience.rows.source].isin(periods).any():
+        for experience in (fitted_of(fit).experience for fit in fits):
+            own = experience.book.frame.get(column)
+            if own is not None and own.iloc[experience.rows.source].isin(values).any():
                 return True
         return False
 
     def _money(self, quote: Quote) -> Money:
         return Money(fitted_of(self.result), quote, None, Costing(self.severity))
 
-    def forecast(self, new: pd.DataFrame, rows: Rows, prob: float, seed: int) -> Forecast:
+    def forecast(
+        self, new: pd.DataFrame, rows: Rows, prob: float, seed: int, strangers: bool = False
+    ) -> Forecast:
+        """`strangers` says that new risks, levels and values are expected, and need no warning."""
+        with warnings.catch_warnings():
+            if strangers:
+                warnings.simplefilter("ignore", DataWarning)
+            forecast, trouble = self._forecast(new, rows, prob, seed, strangers)
+        if trouble:
+            warn(f"The held-out total gets no interval. {trouble}", DataWarning)
+        return forecast
+
+    def _forecast(
+        self, new: pd.DataFrame, rows: Rows, prob: float, seed: int, strangers: bool
+    ) -> tuple[Forecast, LimitError | None]:
         fitted, actual = fitted_of(self.result), rows.response
         try:
             quote = fitted.quote(new, None, weighted=True)
             money = self._money(quote)
             mean = money.mean
         except DataError as error:
-            raise DataError(
-                f"The held-out period cannot be priced from the earlier ones. {error}"
-            ) from None
+            what = "fold cannot be priced from the other"
+            if not strangers:
+                what = "period cannot be priced from the earlier"
+            raise DataError(f"The held-out {what} ones. {error}") from None
         weight = np.ones(len(rows)) if self.experience.counts else rows.volume
         # A pair forecasts a row's whole loss, and a single result the row's own response.
         scale = np.ones(len(rows)) if self.severity is None else weight
@@ -129,13 +145,14 @@ class Method:
             log_score = money.log_density(actual * scale) + (actual > 0) * np.log(scale)
         premium, amounts = mean / scale, weight * rows.copies
         total = Total(float(actual @ amounts), float(premium @ amounts))
+        trouble = None
         try:
             if (rows.copies > 1).any():  # identical risks still claim independently
                 totals = self._money(quote.expanded()).total(_DRAWS, seed)
             total = _placed(total, totals, prob)
         except LimitError as error:
-            warn(f"The held-out total gets no interval. {error}", DataWarning)
-        return Forecast(money.manual / scale, premium, log_score, inside, total)
+            trouble = error
+        return Forecast(money.manual / scale, premium, log_score, inside, total), trouble
 
 
 def _money(experience: Experience) -> float:

@@ -17,6 +17,7 @@ from bayescred.plots.style import (
     label_points,
     level_axis,
     log_axis,
+    no_rating_factors,
     panels,
     require,
     shortened,
@@ -25,6 +26,7 @@ from bayescred.plots.style import (
 from bayescred.results.core import fitted_of
 from bayescred.results.explaining.bands import Bands
 from bayescred.results.explaining.factors import RatingFactors
+from bayescred.results.explaining.readings import lines_of, names_of
 from bayescred.results.result import Result
 
 _MOST_LEVELS = 60  # in one panel; of more, the most exposed are shown
@@ -109,7 +111,8 @@ def balance(result: Result, by: str | None = None) -> Figure:
 def rating_factors(
     result: Result, base: dict[str, object] | None = None, *, prob: float = 0.9
 ) -> Figure:
-    """The rating table: a panel for each of the first twelve factors, with intervals and exposure.
+    """The rating table: a panel for each of the first twelve factors and curves, with intervals
+    and exposure.
 
     Parameters
     ----------
@@ -130,9 +133,10 @@ def rating_factors(
     require(result, Result, "rating_factors")
     table, experience = result.rating_table(base, prob=prob), fitted_of(result).experience
     factors = RatingFactors(experience)
-    names = [factor.name for factor in factors.factors][:_MOST_PANELS]
+    every = [own.name for own in factors.factors] + [own.factor for own in lines_of(experience)]
+    names = every[:_MOST_PANELS]
     if not names:
-        raise ValueError("This result has no rating factors to plot.")
+        raise no_rating_factors(result)
     columns = 1 if len(names) == 1 else 2
     lines = -(-len(names) // columns)
     figure, axes = panels(columns, lines, (max(4.6 * columns, 6.4), 2.8 * lines + 0.4))
@@ -150,8 +154,10 @@ def rating_factors(
         ax.remove()
     what = "Relativity to" if "relativity" in table else "Difference from"
     title = f"{what} the base level, with {100 * prob:g}% intervals; exposure in grey"
-    if len(factors.factors) > len(names):
-        title += f"\nThe first {len(names)} of {len(factors.factors)} factors"
+    if any(not {*names_of(own)} & {*(base or ())} for own in lines_of(experience)):
+        title += "\nA curve with no base is relative to the book's typical rate"
+    if len(every) > len(names):
+        title += f"\nThe first {len(names)} of {len(every)} factors"
     figure.suptitle(title, x=0.01, ha="left", fontsize="large")
     return figure
 

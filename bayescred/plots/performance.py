@@ -1,5 +1,7 @@
 """Plots of how well a method predicts."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,8 @@ from matplotlib.figure import Figure
 
 from bayescred.data import checks
 from bayescred.data.grouping import distinct
+from bayescred.data.rows import Table
+from bayescred.errors import DataError
 from bayescred.evaluation.backtest import Backtest, forecasts_of
 from bayescred.evaluation.scores import HeldOut
 from bayescred.plots.style import (
@@ -15,6 +19,7 @@ from bayescred.plots.style import (
     COLOURS,
     GREY,
     NINETY,
+    ORANGE,
     PALE,
     book_quote,
     panels,
@@ -23,6 +28,7 @@ from bayescred.plots.style import (
     text,
 )
 from bayescred.results.core import fitted_of
+from bayescred.results.explaining.ledger import amounts, mean_prices
 from bayescred.results.result import Result
 
 _LARGE_TIE = 0.5  # of a band: rows that are priced alike and fill this much stay together
@@ -87,6 +93,105 @@ def lift(backtest: Backtest, bands: int = 10) -> Figure:
     )
     right.set_title("Ordered Lorenz curve", loc="left")
     right.legend(frameon=False, fontsize="small")
+    return figure
+
+
+class _Rivals(NamedTuple):
+    names: list[str]
+    both: HeldOut  # whose `manual` is the first method's premium, and `premium` the second's
+    copies: np.ndarray
+
+
+def _rivals_in(backtest: Backtest, methods: Sequence[str] | None) -> _Rivals:
+    forecasts, copies = forecasts_of(backtest)
+    names = list(forecasts if methods is None else methods)
+    if len(names) != 2:
+        raise ValueError(
+            "A double lift chart is of two methods. Name them with methods=; the backtest has "
+            f"{checks.listed(forecasts)}."
+        )
+    for name in names:
+        checks.choice("Each of methods=", name, forecasts)
+    first, second = (forecasts[name] for name in names)
+    return _Rivals(names, replace(second, manual=first.premium), copies)
+
+
+def _rivals_on(results: list[Result], table: Table, methods: Sequence[str] | None) -> _Rivals:
+    names = ["first", "second"] if methods is None else list(methods)
+    if len(names) != 2:
+        raise ValueError("methods= takes two names, one for each result.")
+    fits, frame = [fitted_of(own) for own in results], checks.as_frame(table, "rows")
+    if len({(own.book.response, own.book.exposure, own.book.weight) for own in results}) > 1:
+        raise DataError("The two results must have the same response, and exposure or weight.")
+    experience = fits[0].experience
+    rows = experience.observed(frame, np.arange(len(frame)), len(frame))
+    if not len(rows):
+        raise DataError("The rows have no exposure or weight, so there is nothing to plot.")
+    first, second = (
+        mean_prices(own, own.quote(frame.iloc[rows.source], None, weighted=True)).premium
+        for own in fits
+    )
+    amount, unscored = amounts(experience, rows), np.full(len(rows), np.nan)
+    both = HeldOut(experience.counts, rows.response, amount, first, second, unscored, unscored)
+    return _Rivals(names, replace(both, exposure=rows.volume / amount), rows.copies)
+
+
+def double_lift(
+    first: Backtest | Result,
+    second: Result | None = None,
+    rows: Table | None = None,
+    *,
+    methods: Sequence[str] | None = None,
+    bands: int = 10,
+) -> Figure:
+    """Two methods' rates beside the actual one, where the methods disagree.
+
+    Rows are sorted by the second premium over the first, and cut into bands of equal exposure. The
+    better method is the one that the actual rate follows in the outer bands.
+
+    Parameters
+    ----------
+    first
+        What `bayescred.backtest` returned, or the first of two results.
+    second, rows
+        The second result, and rows with their claims that neither was fitted on.
+    methods
+        Two names: of the backtest's methods, if it has more, or for the two results.
+    bands
+        How many bands to sort the rows into.
+
+    Examples
+    --------
+    >>> import bayescred as bc
+    >>> data = bc.datasets.motor(400)
+    >>> past, later = data[data.year < data.year.max()], data[data.year == data.year.max()]
+    >>> def fitted(formula):
+    ...     book = bc.Portfolio(past, formula, exposure="exposure")
+    ...     return bc.classical.empirical_bayes(bc.poisson_shared(book, effect=None))
+    >>> plain, curved = fitted("claims ~ area"), fitted("claims ~ area + s(mileage)")
+    >>> figure = bc.plots.double_lift(plain, curved, later, methods=["plain", "curved"], bands=4)
+    """
+    if isinstance(first, Backtest) and second is None and rows is None:
+        names, both, copies = _rivals_in(first, methods)
+    elif isinstance(first, Result) and isinstance(second, Result) and rows is not None:
+        names, both, copies = _rivals_on([first, second], rows, methods)
+    else:
+        raise TypeError("plots.double_lift takes a backtest, or two results and the rows to score.")
+    exposure = np.broadcast_to(both.exposure, both.premium.shape)
+    totals = _bands(both, copies, both.premium / both.manual, exposure, bands)
+    actual, of_second, of_first = totals * bands / ((copies * both.volume) @ exposure)
+    figure, (ax,) = panels(size=(7.2, 4.2))
+    place = np.arange(1, bands + 1)
+    ax.plot(place, actual, "o-", color="black", lw=1, label="Actual")
+    for name, rate, colour in zip(names, (of_first, of_second), (BLUE, ORANGE)):
+        ax.plot(place, rate, color=colour, label=text(name))
+    ax.set_xticks(place, [f"{ratio:.2f}" for ratio in of_second / of_first], size="small")
+    ax.set(
+        xlabel=f"Premium of {text(names[1])} over {text(names[0])}, in bands of equal exposure",
+        ylabel="Claims per unit of exposure" if both.counts else "Average",
+    )
+    ax.set_title("Double lift", loc="left")
+    ax.legend(frameon=False)
     return figure
 
 

@@ -14,6 +14,7 @@ from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
+from bayescred.data import checks
 from bayescred.data.renewals import own_quote
 from bayescred.data.rows import Quote
 from bayescred.results.core import fitted_of
@@ -47,6 +48,12 @@ def require(given: object, kind: type, plot: str, hint: str = "") -> None:
     if not isinstance(given, kind):
         wanted, found = _MADE_BY[kind.__name__], type(given).__name__
         raise TypeError(f"plots.{plot} takes {wanted}, not {found}. {hint}".strip())
+
+
+def no_rating_factors(result: Result) -> ValueError:
+    terms = [own.text for own in fitted_of(result).experience.book.formula.calls]
+    hint = f" For {checks.listing(terms)}, see plots.curve and plots.interaction." if terms else ""
+    return ValueError(f"This result has no rating factors to plot.{hint}")
 
 
 def panels(

@@ -11,7 +11,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from bayescred.plots.style import BLUE, GREY, log_axis, panels, quiet_arviz, released, require, text
+from bayescred.plots.style import (
+    BLUE,
+    GREY,
+    log_axis,
+    no_rating_factors,
+    panels,
+    quiet_arviz,
+    released,
+    require,
+    text,
+)
 from bayescred.results.core import fitted_of
 from bayescred.results.result import Result
 
@@ -57,7 +67,7 @@ def relativities(result: Result, *, prob: float = 0.9, most: int = 50) -> Figure
     require(result, Result, "relativities")
     terms = [term for term in result.book.terms if term != "Intercept"]
     if not terms or "beta" not in result.params:
-        raise ValueError("This result has no rating factors to plot.")
+        raise no_rating_factors(result)
     beta = result.idata["posterior"]["beta"].sel(term=terms)
     clearest = np.argsort(
         -np.abs(beta.mean(["chain", "draw"]) / beta.std(["chain", "draw"])).values

@@ -17,6 +17,8 @@ COLUMNS = {
     "expected": "The same total at the manual rate; for a group or period, without its effect.",
     "ratio": "Actual over expected.",
     "weight, effect": "A period's share of Z, and that weight times (ratio − 1).",
+    "observed_change": "A level's actual total over its total at the present tariff, less 1.",
+    "indicated_change": "The same for its manual premiums: the change that the model supports.",
     "std_error": "How far chance moves the figure beside it, as a standard deviation.",
     "deviance": "A forecast's error, on the scale that suits the model. Lower is better.",
     "log_score": "The mean log probability given to what happened. Higher is better.",
@@ -25,6 +27,11 @@ COLUMNS = {
     "gini": "How well relativities rank the held-out claims; 0 is no better than the manual.",
     "r_hat, ess": "Sampler checks: r_hat should be under 1.01, and the effective draws over 400.",
 }
+TERMS = (
+    "Each term is believed as far as the book supports it. Its spread is the standard deviation of "
+    "its log effect over the exposure, and its scale the one that the model expects of it. Its edf "
+    "is its effective number of parameters, and lost is the log evidence that would go without it."
+)
 
 
 def equation(fitted: Fitted) -> list[str]:
@@ -72,4 +79,8 @@ def limits(fitted: Fitted) -> list[str]:
         )
     if experience.design.variables:
         out.append("Rates beyond the book's range of a rating factor are extrapolations.")
+    if experience.book.formula.calls:
+        out.append(
+            "Curves and interactions price a value beyond the book's range at its nearest end."
+        )
     return out

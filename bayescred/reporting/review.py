@@ -24,6 +24,7 @@ from bayescred.results.audit.periods import warn_if_periods_vary
 from bayescred.results.core import fitted_of
 from bayescred.results.display import sections_of, total
 from bayescred.results.explaining.ledger import mean_prices, period_labels
+from bayescred.results.explaining.readings import lines_of
 from bayescred.results.hypothesis import TestResult
 from bayescred.results.result import Result
 
@@ -94,6 +95,11 @@ class Review:
     def rating_table(self) -> pd.DataFrame | None:
         return self.result.rating_table() if "beta" in self.result.params else None
 
+    @cached_property
+    def term_table(self) -> pd.DataFrame | None:
+        offered = self.book.formula.calls and "term_table" in dir(self.result)
+        return self.result.term_table() if offered else None
+
     @property
     def how_to_rate(self) -> str:
         assert self.rating_table is not None
@@ -109,16 +115,21 @@ class Review:
                 "The parameters are averaged over their uncertainty, so this is off by up to "
                 f"{100 * error:.2g}% on the book's rows."
             )
+        curves = ""
+        if lines_of(self.experience):
+            curves = (
+                " A curve is relative to the book's typical rate. It is read between its rows "
+                "along a line in the log, and held beyond its ends."
+            )
         return (
             f"A manual premium is the base rate {rule} from each factor{scaled}. {accuracy} Each "
-            "factor's base is its most exposed level, and intervals hold 90%."
+            f"factor's base is its most exposed level, and intervals hold 90%.{curves}"
         )
 
     @cached_property
     def balances(self) -> dict[str, pd.DataFrame]:
         """By column; the whole book goes by an empty name."""
-        design = self.experience.design
-        columns = dict.fromkeys(filter(None, [self.book.period, *design.variables]))
+        columns = dict.fromkeys(filter(None, [self.book.period, *self.book.formula.rating_columns]))
         return {"": self.result.balance()} | {name: self.result.balance(name) for name in columns}
 
     @property

@@ -12,10 +12,12 @@ from matplotlib.figure import Figure
 
 from bayescred import classical, plots
 from bayescred.bayes.result import BayesFit
+from bayescred.data.terms.term import FunctionTerm
 from bayescred.errors import DataError
 from bayescred.evaluation.compare import compare
 from bayescred.likelihoods.base import Likelihood
 from bayescred.likelihoods.families.regression.likelihood import RegressionLikelihood
+from bayescred.plots.terms import plot_of
 from bayescred.reporting import glossary
 from bayescred.reporting.evidence import MANUAL
 from bayescred.reporting.page import bullets, say, warning, web_page
@@ -159,6 +161,14 @@ def _rating(review: Review) -> Iterator[str]:
         yield _table(cells)
 
 
+def _terms(review: Review) -> Iterator[str]:
+    if review.term_table is not None:
+        yield say(glossary.TERMS) + _table(review.term_table)
+    for term in review.experience.schema.terms:
+        if isinstance(term, FunctionTerm) and (figure := plot_of(review.result, term)):
+            yield _picture(figure, f"The relativities of {term.name}")
+
+
 def _groups(review: Review) -> Iterator[str]:
     for group in review.experience.groups if "group_table" in dir(review.result) else ():
         table = review.result.group_table(group.name)
@@ -293,6 +303,7 @@ _SECTIONS: dict[str, Callable[[Review], Iterator[str]]] = {
     "Is experience rating justified?": _tests,
     "Backtest": _backtest,
     "Rating table": _rating,
+    "Curves and interactions": _terms,
     "Groups": _groups,
     "Calendar effect": _calendar,
     "Balance": _balance,

@@ -74,6 +74,8 @@ def _assumptions(review: Review) -> dict[str, str]:
         out |= {f"Prior on {name}": text for name, text in result.priors.items()}
     if review.rating_table is not None:
         out["Rating table"] = review.how_to_rate
+    if review.term_table is not None:
+        out["Terms"] = glossary.TERMS
     if review.rates_claims:
         out["Bonus-malus table"] = review.bonus_malus[1]
     out |= {f"Limit {n}": text for n, text in enumerate(glossary.limits(review.fitted), 1)}
@@ -89,6 +91,8 @@ def _tables(review: Review) -> Iterator[_Sheet]:
     yield _Sheet.of("Experience", result.experience())
     if review.rating_table is not None:
         yield _Sheet.of("Rating table", review.rating_table)
+    if review.term_table is not None:
+        yield _Sheet.of("Terms", review.term_table, "term")
     if "cell_table" in offered:
         yield _Sheet.of("Cells", result.cell_table())
     if "group_table" in offered:

@@ -608,15 +608,21 @@ class Result(Core, Displayed):
         The product is exact for a plug-in estimate. Where parameters have draws, as under full
         Bayes, `.attrs["error"]` is its largest relative error over the book's rows.
 
+        A curve is read between its rows along a line in the log, and is held beyond its ends. If
+        the formula has a curve or an interaction and the book a `manual_rate`, `observed_change`
+        and `indicated_change` are each level's actual total and its manual premiums, over its
+        total at that rate, less 1.
+
         Parameters
         ----------
         base
             Base levels by column, such as `{"area": "urban", "age": 40}`. By default each is the
-            most exposed; `.attrs["base"]` lists them.
+            most exposed; `.attrs["base"]` lists them. A curve with no base is relative to the
+            book's typical rate.
         grid
             The values at which to list numeric columns, by column. By default, all of them if they
             are few, and otherwise round numbers and the start of each band that the formula cuts.
-            A row counts towards the nearest value in its band.
+            A row counts towards the nearest value in its band. A curve lists its knots by default.
         prob
             The probability between `lower` and `upper`.
 

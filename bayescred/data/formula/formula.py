@@ -49,7 +49,10 @@ class Formula:
         self.variables = list(dict.fromkeys(name for f in rating for name in f.columns))
         self.group_columns = list(dict.fromkeys(name for g in self.groups for name in g.columns))
         of_calls = (name for call in self.calls for name in call.written.columns)
-        self.term_columns = list(dict.fromkeys([*self.group_columns, *of_calls]))
+        self.call_columns = list(dict.fromkeys(of_calls))
+        self.term_columns = list(dict.fromkeys([*self.group_columns, *self.call_columns]))
+        # What a user thinks of as rating factors: the plain ones, and those in s() and the like.
+        self.rating_columns = list(dict.fromkeys([*self.variables, *self.call_columns]))
         named = {*self.response_columns, *self.variables, *self.term_columns}
         self.headers = [h for h in headers if isinstance(h, str) and (h in named or h in self.text)]
         if scope is not None:

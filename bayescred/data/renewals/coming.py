@@ -95,7 +95,7 @@ def _renewed(experience: Experience, position: np.ndarray, risk: np.ndarray) -> 
     elif book.weight:
         weight = frame[book.weight]
         frame = frame.assign(**{book.weight: weight.mask(weight == 0, np.median(rows.volume))})
-    if book.response not in experience.design.variables:
+    if book.response not in book.formula.rating_columns:
         frame = frame.drop(columns=book.response, errors="ignore")
     return frame
 
@@ -103,7 +103,8 @@ def _renewed(experience: Experience, position: np.ndarray, risk: np.ndarray) -> 
 def warn_of_stale_factors(experience: Experience) -> None:
     book, rows = experience.book, experience.rows
     if not experience.calendar:
-        rating = distinct([rows.pattern, rows.cell, rows.manual_rate], len(rows))[0]
+        of_calls = rows.level.T[len(experience.groups) :]
+        rating = distinct([rows.pattern, rows.cell, rows.manual_rate, *of_calls], len(rows))[0]
         if ((np.diff(rating) != 0) & (np.diff(rows.risk) == 0)).any():
             warn(
                 "Rating factors vary within a risk and the book names no period, so each risk is "
@@ -112,7 +113,7 @@ def warn_of_stale_factors(experience: Experience) -> None:
             )
         return
     steps = len(pd.unique(rows.step))
-    others = [name for name in experience.design.variables if name != book.period]
+    others = [name for name in book.formula.rating_columns if name != book.period]
     for name in others if 1 < steps < len(rows) else ():
         values = book.frame[name].iloc[rows.source]
         if 1 < values.nunique() <= steps and values.groupby(rows.step).nunique().max() == 1:
@@ -165,7 +166,7 @@ def last_period(experience: Experience) -> tuple[pd.DataFrame, np.ndarray]:
             DataWarning,
         )
     outcomes = set(book.formula.response_columns) - {
-        *experience.design.variables,
+        *book.formula.rating_columns,
         *book.roles.values(),
     }
     return frame.drop(columns=list(outcomes)), last.risk

@@ -12,7 +12,7 @@ from bayescred.data.grouping import distinct
 from bayescred.data.labels import check_against, match_labels, risk_codes
 from bayescred.data.rows import Rows, Table, recoded
 from bayescred.data.terms.groups import warn_of_new_levels
-from bayescred.data.terms.of_formula import term_codes
+from bayescred.data.terms.of_formula import term_codes, warn_of_values_beyond
 from bayescred.errors import DataError, DataWarning, warn
 
 
@@ -35,6 +35,7 @@ class History:
         joined_tables.warn_of_misuse(book, frame, experience.counts)
         known = self._known[rows.risk] >= 0
         warn_of_new_levels(experience.groups, experience.rows, frame, rows, known)
+        warn_of_values_beyond(book.formula, schema.terms, informative, "In history=: ")
         self._kept, self._dropped = self._beside_the_book()
         self._warn_of_empty_rows()
 

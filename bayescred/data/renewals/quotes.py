@@ -115,7 +115,8 @@ def _quote(
         elif book.risk and named and experience.credits_risks:
             _warn_of_missing_pasts(book.risk, labels, amended)
         warn_of_new_levels(experience.groups, experience.rows, frame, rows, known[risk] >= 0)
-        warn_of_values_beyond(book.formula, experience.schema.terms, frame)
+    # The book's own risks can be beyond it too: in the period, or by what history= says of them.
+    warn_of_values_beyond(book.formula, experience.schema.terms, frame)
     return Quote(replace(rows, step=step), past, experience.with_known_cells(frame), known, amended)
 
 

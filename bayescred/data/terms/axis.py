@@ -80,6 +80,15 @@ class Axis:
         label = self.label(place)
         return f"{label:.8g}" if isinstance(label, float) else str(label)
 
+    def remark(self, table: pd.DataFrame) -> str | None:
+        places = self.places(table)
+        held = places.clip(self.low, self.high)
+        if (held == places).all():
+            return None
+        ends = " or ".join(map(self.in_words, np.unique(held[held != places])))
+        some = "partly " * bool((held == places).any())
+        return f"{some}beyond the fitted range, so read at {self.input} = {ends}"
+
     def beyond(self, table: pd.DataFrame) -> str | None:
         places = self.places(table)
         outside = (places < self.low) | (places > self.high)

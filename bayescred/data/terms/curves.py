@@ -136,6 +136,13 @@ class Curve(FunctionTerm):
     def listed_in(self, codes: np.ndarray) -> np.ndarray:
         return (codes + _FINE // 2) // _FINE
 
+    @property
+    def line(self) -> Axis:
+        return self.axis
+
+    def remark(self, table: pd.DataFrame) -> str | None:
+        return self.axis.remark(table)
+
     def beyond(self, table: pd.DataFrame) -> list[str]:
         return list(filter(None, [self.axis.beyond(table)]))
 

@@ -196,6 +196,21 @@ class Interaction(FunctionTerm):
             return Listing(np.arange(len(self)), self.labels)
         return super().listing()
 
+    @property
+    def level_columns(self) -> tuple[str, ...]:
+        margins = zip(self.inputs, (self.first, self.second))
+        inputs = {name for name, own in margins if isinstance(own, LevelMargin)}
+        return tuple(name for name in self.columns if {name, f"C({name})"} & inputs)
+
+    def remark(self, table: pd.DataFrame) -> str | None:
+        banded = [own for own in (self.first, self.second) if isinstance(own, BandedMargin)]
+        codes, remarks = np.unique(self.encode(table)), [own.axis.remark(table) for own in banded]
+        if len(codes) == 1 and codes[0] >= 0:
+            one, other = divmod(codes[0], self.shape[1])
+            bands = f"in {self.first.labels[one]}:{self.second.labels[other]}"
+            remarks.insert(0, bands if banded else None)
+        return "; ".join(filter(None, remarks)) or None
+
     def beyond(self, table: pd.DataFrame) -> list[str]:
         banded = (own for own in (self.first, self.second) if isinstance(own, BandedMargin))
         return list(filter(None, (own.axis.beyond(table) for own in banded)))

@@ -29,9 +29,9 @@ def term_codes(formula: Formula, terms: Sequence[FormulaTerm], frame: pd.DataFra
 
 
 def warn_of_values_beyond(
-    formula: Formula, terms: Sequence[FormulaTerm], frame: pd.DataFrame
+    formula: Formula, terms: Sequence[FormulaTerm], frame: pd.DataFrame, opening: str = ""
 ) -> None:
     if formula.calls and len(frame):
         table = formula.with_inputs(frame)
         for message in dict.fromkeys(found for term in terms for found in term.beyond(table)):
-            warn(message, DataWarning)
+            warn(opening + message, DataWarning)

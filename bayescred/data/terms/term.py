@@ -16,6 +16,7 @@ import pandas as pd
 
 from bayescred.data.rows import Rows
 from bayescred.data.schema.storable import storable
+from bayescred.data.terms.axis import Axis
 from bayescred.errors import DataError
 from bayescred.numerics.sampling import shared_normals
 
@@ -222,6 +223,11 @@ class FormulaTerm(Term):
         """What to say of rows to price that lie outside what was fitted."""
         return []
 
+    @property
+    def level_columns(self) -> tuple[str, ...]:
+        """The columns whose labels it holds."""
+        return self.columns
+
     def codes(self, rows: Rows, slot: int) -> np.ndarray:
         return rows.level[:, slot]
 
@@ -238,6 +244,19 @@ class FunctionTerm(FormulaTerm):
     def learn(cls, written: Written, table: pd.DataFrame, weight: np.ndarray) -> "FunctionTerm":
         """From the book's rows, each with its exposure or weight. Raises DataError for arguments
         or values that will not do."""
+
+    @property
+    def line(self) -> Axis | None:
+        """Its one input, if it can be read at any value of that. Its labels are such values."""
+        return None
+
+    @property
+    def level_columns(self) -> tuple[str, ...]:
+        return ()
+
+    def remark(self, table: pd.DataFrame) -> str | None:
+        """For a worksheet: how one risk's rows are read, unless their values say it."""
+        return None
 
     def idleness(self, codes: np.ndarray, setting: Setting) -> str | None:
         earlier = setting.terms[: setting.terms.index(self)]

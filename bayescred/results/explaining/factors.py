@@ -17,6 +17,7 @@ from bayescred.data.grouping import distinct, label_codes
 from bayescred.data.labels import level_text, match_labels
 from bayescred.errors import DataError
 from bayescred.results.explaining.bands import Bands
+from bayescred.results.explaining.readings import Readings, lines_of, names_of
 
 _MOST_WHOLE, _MOST_FRACTIONS = 120, 25  # a column with no more values than this lists them all
 _MOST_STEPS = 12  # such a column with more bands than this is better seen as a curve
@@ -93,6 +94,8 @@ class RatingFactors:
     ) -> None:
         self._experience, self._design, rows = experience, experience.design, experience.rows
         self._named, self._grids = self._checked("base", base), self._checked("grid", grids)
+        self._grids = {name: list(values) for name, values in self._grids.items()}
+        self.readings = Readings(experience, self._named, self._grids)
         self.factors = rating_factors_of(experience)
         source = np.zeros(len(rows.design), int)
         source[rows.pattern] = rows.source
@@ -107,11 +110,18 @@ class RatingFactors:
                 self.base[name] = level.item() if isinstance(level, np.number | np.bool) else level
         self.base_design = self._encoded(pd.DataFrame(self.base, index=[0]))[0]
 
+    @property
+    def every_base(self) -> dict[str, object]:
+        """With those that were named for the formula's terms."""
+        return self.readings.base | self.base
+
     def _checked[V](self, option: str, given: Mapping[str, V] | None) -> Mapping[str, V]:
         if not isinstance(given, Mapping | None):
             raise TypeError(f"{option}= takes a dict by column, not {type(given).__name__}.")
+        of_lines = (name for term in lines_of(self._experience) for name in names_of(term))
+        allowed = list(dict.fromkeys([*self._design.variables, *of_lines]))
         for name in given or ():
-            checks.choice(f"Each column in {option}=", name, self._design.variables)
+            checks.choice(f"Each column in {option}=", name, allowed)
         return given or {}
 
     def _axis(self, name: str) -> _Axis:

@@ -52,9 +52,9 @@ class Rates:
 
     def _in_base(self, own: Placed) -> np.ndarray:
         """By draw, the part of a term's log effect that the base rate includes."""
-        if own.term.base_code is None:
+        if (code := self.factors.readings.base_code(own.term)) is None:
             return np.zeros(len(self.structures))
-        return own.log_effects(self.structures, np.array([own.term.base_code]))[:, 0]
+        return own.log_effects(self.structures, np.array([code]))[:, 0]
 
     def scale(self, rows: Rows) -> np.ndarray:
         """What the rate is multiplied by: exposure, and any manual rate of the user's own."""

@@ -45,7 +45,7 @@ class RatingTable:
         parts = [self._base_rate(), *map(self._factor, self._factors.factors)]
         parts += [*map(self._term, self._rates.terms), *([self._pools()] if self._by_price else [])]
         table = pd.concat(parts).set_index(["factor", "level"])
-        table.attrs = {"base": dict(self._factors.base), "error": self._error()}
+        table.attrs = {"base": self._factors.every_base, "error": self._error()}
         return table
 
     def _ends(self, linear: np.ndarray) -> np.ndarray:
@@ -67,19 +67,37 @@ class RatingTable:
         if not self._ledger.fitted.facts.sampler:  # as in the summary, it reaches to the estimate
             ends = np.array([np.minimum(ends[0], values), np.maximum(ends[1], values)])
         table = pd.DataFrame(columns).assign(lower=ends[0], upper=ends[1])
-        for total, by_row in {"exposure": rows.volume, "actual": self._ledger.actual}.items():
-            table[total] = np.bincount(row + 1, by_row * rows.copies, count + 1)[1:]
+
+        def total(by_row: np.ndarray) -> np.ndarray:
+            return np.bincount(row + 1, by_row * rows.copies, count + 1)[1:]
+
+        table = table.assign(exposure=total(rows.volume), actual=total(self._ledger.actual))
+        book = self._experience.book
+        if book.manual_rate and book.formula.calls:  # a review of the user's tariff
+            present = total(rows.offset)
+            present[present == 0] = np.nan
+            table["observed_change"] = table["actual"] / present - 1
+            table["indicated_change"] = total(self._ledger.manual) / present - 1
         return table
 
     def _base_rate(self) -> pd.DataFrame:
         linear = self._beta @ self._factors.base_design
         for own in self._rates.terms:
-            if own.term.base_code is not None:
-                [entry] = own.term.known(np.array([own.term.base_code]))
-                if entry >= 0:
-                    linear = linear + np.log(self._draws(f"{own.term.kind.name}_effect")[:, entry])
+            if (code := self._factors.readings.base_code(own.term)) is not None:
+                entries, shares = own.term.blend(own.term.known(np.array([code])))
+                if entries.min() >= 0:
+                    linear = linear + self._log_effects(own, entries[:, 0]) @ (
+                        np.ones(1) if shares is None else shares[:, 0]
+                    )
         values, everyone = np.array([self._rates.base]), np.zeros(len(self._rows), int)
         return self._part(BASE_RATE, [""], values, self._ends(linear[:, None]), everyone)
+
+    def _log_effects(self, placed: Placed, entries: np.ndarray) -> np.ndarray:
+        """From the same draws as `beta`, in which the terms of one kind stand side by side."""
+        kind = placed.term.kind
+        alike = [own for own in self._rates.terms if own.term.kind == kind]
+        first = sum(len(own.term) for own in alike[: alike.index(placed)])
+        return np.log(self._draws(f"{kind.name}_effect")[:, first + entries])
 
     def _factor(self, factor: RatingFactor) -> pd.DataFrame:
         listed, rates = self._factors.listed(factor), self._rates
@@ -91,13 +109,12 @@ class RatingTable:
 
     def _term(self, placed: Placed) -> pd.DataFrame:
         rates, term = self._rates, placed.term
-        codes, labels = term.listing()
+        (codes, labels), row = self._factors.readings.listed(term, placed.codes(self._rows))
         taken = any(term.factor == factor.name for factor in self._factors.factors)
         name = f"{term.factor} ({term.kind.name})" if taken else term.factor
         effects = (rates.log_effects(placed, codes[own]) for own in rates.blocks(len(codes)))
         ends = np.hstack([self._ends(own) for own in effects])
         ends[:, (term.known(codes) < 0) & (codes != term.base_code)] = np.nan
-        row = term.listed_in(placed.codes(self._rows))
         return self._part(name, labels, rates.of_term(placed, codes), ends, row)
 
     def _pools(self) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayescred.data.labels import level_text
 from bayescred.data.rows import Quote
+from bayescred.data.terms.term import FunctionTerm, Term
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.results.display import number
 from bayescred.results.explaining.ledger import credits_cells, period_labels
@@ -52,6 +53,12 @@ class Working:
         levels = list(dict.fromkeys(zip(*values)))
         return level_text(levels[0], _DIGITS) if len(levels) == 1 else f"{len(levels):,} levels"
 
+    def _remark(self, term: Term) -> str:
+        if not isinstance(term, FunctionTerm):
+            return ""
+        remark = term.remark(self._experience.book.formula.with_inputs(self._quote.frame))
+        return f" ({remark})" if remark else ""
+
     def _period(self) -> str:
         return ", ".join(map(str, period_labels(self._experience, np.unique(self._quote.new.step))))
 
@@ -75,7 +82,7 @@ class Working:
                 term, codes = placed.term, placed.codes(new)
                 unseen = " (new)" * bool(term.novelty(codes).all())
                 level = term.level_in_words(codes) or self._level(term.columns) + unseen
-                named.append((term.step, level))
+                named.append((term.step, level + self._remark(term)))
             for (name, level), part in zip(named, rates.parts(new)):
                 rate = rates.applied(rate, part)
                 self._lines.append((name, level, float(self._mean @ rate)))
@@ -135,8 +142,7 @@ class Working:
             about["Period"] = self._period()
         if count > 1:
             about["Rows"] = f"{count:,}, so each factor is a weighted average over them"
-        if self._rates and self._rates.factors.base:
-            base = self._rates.factors.base
+        if self._rates and (base := self._rates.factors.every_base):
             about["Base"] = ", ".join(f"{k} = {level_text([v], _DIGITS)}" for k, v in base.items())
         return about
 

@@ -87,7 +87,8 @@ def _light(fitted: Fitted, audit: Audit, idata: xr.DataTree) -> Fitted:
 def _refuse_levels_that_are_risks(experience: Experience) -> None:
     """Levels keep their labels and their rates, so most risks must share theirs with another."""
     book, rows = experience.book, experience.rows
-    pools = [own.columns for own in experience.groups]
+    labelled = [own for own in experience.schema.terms if own.level_columns]
+    pools = [own.level_columns for own in labelled]
     if book.risk:
         pools += [experience.cell_columns, *((name,) for name in experience.design.levels)]
     for columns in filter(None, pools):
@@ -107,7 +108,7 @@ def _refuse_levels_that_are_risks(experience: Experience) -> None:
         raise _gives_away((str(book.risk),))
     if not book.risk and pools:
         warn(
-            f"The file holds the levels of {checks.listed(own.name for own in experience.groups)}. "
+            f"The file holds the levels of {checks.listed(own.name for own in labelled)}. "
             "The book names no risk=, so check that they are not policies.",
             DataWarning,
         )
@@ -198,5 +199,5 @@ def _relativities(fitted: Fitted, rounded: Experience, idata: xr.DataTree) -> Re
         table = RatingTable(
             Ledger(fitted), RatingFactors(rounded), idata, Relativities.PROB
         ).table()
-        return Relativities.of(table.drop(columns=["exposure", "actual"]))
+        return Relativities.of(table.loc[:, :"upper"])
     return None

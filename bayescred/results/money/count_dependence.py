@@ -51,6 +51,13 @@ class CountDependence:
         seen = experience.book.frame[columns[0]].iloc[rows.source].to_numpy(float)
         low, high = (self._design(np.full(len(picked), n), True) for n in (seen.min(), seen.max()))
         mixed = np.ptp(high - low, axis=0).max(initial=0) > 1e-9 * np.abs(high).max(initial=0)
+        for call in experience.book.formula.calls:
+            if counted := [name for name in columns if name in call.written.columns]:
+                raise DataError(
+                    f"The severity's term {call.text} reads the claim count, which is not known "
+                    f"for the coming period. Write the count as a plain term, such as {counted[0]} "
+                    f"or log({counted[0]}), so that every count can be allowed for."
+                )
         if mixed or set(columns) & set(experience.pooling_columns):
             raise DataError(
                 f"The severity's formula mixes the claim count {columns[0]!r} with another term. "
