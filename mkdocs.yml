@@ -14,6 +14,7 @@ nav:
   - How to:
       - fleet.md
       - postcodes.md
+      - curves.md
       - money.md
       - large-losses.md
       - own-tariff.md

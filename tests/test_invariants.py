@@ -11,11 +11,13 @@ from support.crossings import FAMILIES, REFUSED, WORKING, Crossing, covering
 
 import bayescred as bc
 from bayescred.cli import main
+from bayescred.likelihoods.estimating.expansion import EFFECT_DRAWS
 from bayescred.results import fitted
 
 QUICK = Crossing("poisson", "eb", "crossed", "independent", "tariff", "copies")
 MONEY = ["manual", "premium", "premium_sd", "lower", "upper"]
 ENDS, END_ACCURACY = ["lower", "upper"], 0.005  # as the manual gives it for groups
+SHAPED_END_ACCURACY = 2 * END_ACCURACY  # two fits' draws differ, and each errs by that much
 SEARCH = 1e-3  # what a search for a maximum, and its seeded draws, may leave
 
 
@@ -108,13 +110,15 @@ def test_the_same_book_in_another_form_gives_the_same_fit(made, change):
     after = made.crossing.fitted(changed.data)
     found, expected = after.premiums(changed.new), before.premiums(made.new)
     found[MONEY] /= changed.scale
-    if made.crossing.method == "bayes":  # the draws may differ, by Monte Carlo error
-        ess = min(own.summary().ess_bulk.min() for own in (before, after))
+    if made.crossing.is_sampled:  # the draws may differ, by Monte Carlo error
+        summaries = [own.summary() for own in (before, after)]
+        ess = min(own.ess_bulk.min() if "ess_bulk" in own else EFFECT_DRAWS for own in summaries)
         spread = (expected.upper - expected.lower) / 3.3
         assert (abs(found.premium - expected.premium) < 4.5 * spread * np.sqrt(2 / ess)).all()
         np.testing.assert_allclose(found.upper - found.lower, 3.3 * spread, rtol=0.25)
         return
-    np.testing.assert_allclose(found[ENDS], expected[ENDS], rtol=END_ACCURACY)
+    accuracy = SHAPED_END_ACCURACY if made.crossing.shape else END_ACCURACY
+    np.testing.assert_allclose(found[ENDS], expected[ENDS], rtol=accuracy)
     found, expected = (own.drop(columns=ENDS) for own in (found, expected))
     np.testing.assert_allclose(found, expected, rtol=SEARCH, atol=1e-6)
     checks = [own.checks() for own in (before, after)]
@@ -198,7 +202,7 @@ def test_the_command_line_gives_what_python_does(made, tmp_path, capsys):
         made.result.premiums(made.new),
     )
     # The command reads labels as text, which sort otherwise, and so move a sampler's draws.
-    tolerance = 0.1 if crossing.method == "bayes" else SEARCH
+    tolerance = 0.1 if crossing.method == "bayes" else 0.01 if crossing.is_sampled else SEARCH
     np.testing.assert_allclose(found.premium, expected.premium, rtol=tolerance)
 
 
@@ -228,6 +232,7 @@ def test_a_total_has_the_spread_of_its_formula(made, severity):
     """Rows are independent when they share no uncertain parameter; otherwise one row is tried."""
     crossing = made.crossing
     shares = crossing.method == "bayes" or crossing.groups != "ungrouped" or crossing.calendar
+    shares = shares or crossing.shape
     for terms in _terms(made, severity):
         one_row = shares or terms or crossing.family == "tomberlin"
         # A new risk may have no fourth moment, and its sample s.d. then has no standard error.

@@ -53,6 +53,18 @@ def listed(values: Iterable[object], most: int = 5) -> str:
     return listing((repr(v.item() if isinstance(v, np.generic) else v) for v in values), most)
 
 
+def wrapped_sum(line: str, width: int = 100) -> str:
+    """A long formula or equation, broken before its plus signs."""
+    first, *parts = line.split(" + ")
+    lines = [first]
+    for part in parts:
+        if len(lines[-1]) + len(part) + 3 > width:
+            lines.append(f"    + {part}")
+        else:
+            lines[-1] += f" + {part}"
+    return "\n".join(lines)
+
+
 def where(frame: pd.DataFrame, chosen: np.ndarray | pd.Series) -> str:
     """Such as "on lines 4, 9 of 'book.csv'" or, where no file is known, "in rows 2, 7"."""
     chosen = np.asarray(chosen, dtype=bool)

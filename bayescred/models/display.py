@@ -4,6 +4,7 @@ import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from bayescred.data.checks import wrapped_sum
 from bayescred.likelihoods.base import Likelihood
 
 
@@ -28,10 +29,10 @@ class Description:
         if self.equation:
             lines += ["", "Equation", *(f"  {line}" for line in self.equation)]
         lines += ["", "Priors", *(f"  {name}: {words}" for name, words in self.priors.items())]
-        return "\n".join(lines)
+        return "\n".join(map(wrapped_sum, lines))
 
     def html(self) -> str:
-        equation = html.escape("\n".join(self.equation))
+        equation = html.escape("\n".join(map(wrapped_sum, self.equation)))
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(self.title)}</b></p>'
             f"{_table(self.facts)}<pre>{equation}</pre><p>Priors</p>{_table(self.priors)}</div>"

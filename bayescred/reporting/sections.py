@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from bayescred import classical, plots
 from bayescred.bayes.result import BayesFit
+from bayescred.data.checks import wrapped_sum
 from bayescred.data.terms.term import FunctionTerm
 from bayescred.errors import DataError
 from bayescred.evaluation.compare import compare
@@ -107,7 +108,7 @@ def _backtest(review: Review) -> Iterator[str]:
 def _model(review: Review) -> Iterator[str]:
     result = review.result
     yield facts_html({"Method": result.method, "Formula": result.book.formula})
-    yield say("\n".join(glossary.equation(review.fitted)), "pre")
+    yield say("\n".join(map(wrapped_sum, glossary.equation(review.fitted))), "pre")
     if isinstance(result, BayesFit):
         yield say("Priors", "h3") + facts_html(result.priors)
     else:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayescred.data.checks import wrapped_sum
+
 _DIGITS = 3  # significant, at least
 _ROUNDING_ERROR, _LARGEST_PLAIN = 1e-9, 1e15
 
@@ -120,7 +122,10 @@ def sections_html(title: str, facts: Mapping[str, str], tables: Mapping[str, pd.
 
 
 def sections_text(title: str, facts: Mapping[str, str], tables: Mapping[str, pd.DataFrame]) -> str:
-    lines = [title, *(f"  {name}: {text}" for name, text in facts.items())]
+    lines = [title]
+    for name, text in facts.items():
+        line = f"  {name}: {text}"
+        lines.append(wrapped_sum(line) if name == "Formula" else line)
     for caption, table in tables.items():
         lines += ["", caption, table.to_string(float_format=number, na_rep="", max_rows=40)]
     return "\n".join(lines)

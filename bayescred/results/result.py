@@ -50,6 +50,8 @@ _BY_RISK = (
     "results."
 )
 
+_MOST_PRINTED_TERMS = 8
+
 
 class Result(Core, Displayed):
     """A fitted credibility method. Bayesian and classical results answer the same calls.
@@ -783,6 +785,10 @@ class Result(Core, Displayed):
             **self._details(),
             **notes,
         }
-        return Sections(
-            self.method, description, {"Parameters, with 90% intervals": self.summary()}
-        )
+        caption, table = "Parameters, with 90% intervals", self.summary()
+        terms = self._rater.experience.schema.terms
+        if len(terms) > _MOST_PRINTED_TERMS and self._rater.experience.book.formula.calls:
+            sigmas = tuple({f"{own.kind.name}_sigma" for own in terms})
+            table = table[~table.index.str.startswith(sigmas)]
+            caption += f". For the {len(terms)} terms' sigmas, see term_table() or summary()"
+        return Sections(self.method, description, {caption: table})

@@ -1,6 +1,7 @@
 """The features that a fit can combine, and a small simulated book for each combination.
 
-A new feature is one more entry in FEATURES. Every pair of values then meets in some crossing.
+A new feature is one more entry in FEATURES. Every pair of values then meets in some crossing,
+apart from the shapes, which are too slow for that.
 """
 
 import itertools
@@ -32,6 +33,11 @@ FAMILIES = {
     "hachemeister": Family("hachemeister", {"random": "Intercept"}, "normal"),
 }
 GROUPS = {"ungrouped": "", "zones": " + (1 | zone)", "crossed": " + (1 | zone) + (1 | broker)"}
+SHAPES = {
+    "curve": " + s(age)",
+    "monotone": " + s(age, monotone='increasing')",
+    "interaction": " + s(age) + ti(age, use)",
+}
 FEATURES = {
     "family": list(FAMILIES),
     "method": ["eb", "bayes", "buhlmann"],
@@ -39,6 +45,7 @@ FEATURES = {
     "calendar": [None, "independent", "random_walk"],
     "manual_rate": [None, "tariff"],
     "multiplicity": [None, "copies"],
+    "shape": [None, *SHAPES],
 }
 
 
@@ -49,6 +56,7 @@ class Crossing(NamedTuple):
     calendar: str | None
     manual_rate: str | None
     multiplicity: str | None
+    shape: str | None = None
 
     def __str__(self):
         return "-".join(filter(None, self))
@@ -64,13 +72,18 @@ class Crossing(NamedTuple):
         if self.family == "hachemeister":
             if self.calendar:
                 return "calendar"
-            if grouped or self.manual_rate:
-                return "group|manual_rate"
+            if grouped or self.manual_rate or self.shape:
+                return r"group|manual_rate|s\(age\)"
         if self.method == "buhlmann" and self.family in ("tomberlin", "hachemeister"):
             return "buhlmann"
-        if self.method == "buhlmann" and (grouped or self.calendar):
+        if self.method == "buhlmann" and (grouped or self.calendar or self.shape):
             return "group|calendar"
         return None
+
+    @property
+    def is_sampled(self):
+        """Even empirical Bayes samples a monotone curve's steps."""
+        return self.method == "bayes" or self.shape == "monotone"
 
     @property
     def cost(self):
@@ -81,7 +94,7 @@ class Crossing(NamedTuple):
 
     @property
     def formula(self):
-        return "y ~ x + use" + GROUPS[self.groups]
+        return "y ~ x + use" + GROUPS[self.groups] + SHAPES.get(self.shape, "")
 
     @property
     def roles(self):
@@ -122,6 +135,9 @@ class Crossing(NamedTuple):
         data["size"] = rng.integers(2, 9, rows) / (4 if self.kind == "counts" else 1)
         data["tariff"] = rng.integers(2, 7, rows) / 4
         log_mean = 0.3 * data.x + 0.2 * (data.use == "work")
+        if self.shape:
+            data["age"] = rng.integers(20, 32, risks)[data.policy] + data.year - 2020
+            log_mean += 0.4 * np.tanh((data.age - 27) / 3) * np.where(data.use == "home", 2, 1)
         for column, sigma in self._sigmas().items():
             codes, levels = pd.factorize(data[column])
             log_mean += rng.normal(0, sigma, len(levels))[codes]
@@ -160,7 +176,17 @@ def covering(crossings):
 
 
 EVERY = [Crossing(*values) for values in itertools.product(*FEATURES.values())]
-WORKING = covering(crossing for crossing in EVERY if not crossing.refusal)
+WORKING = covering(crossing for crossing in EVERY if not (crossing.refusal or crossing.shape))
+# Every shape with every family would double the time. These give each shape both methods, and meet
+# every kind of response, calendar and role.
+WORKING += [
+    Crossing("poisson", "bayes", "ungrouped", None, "tariff", None, "curve"),
+    Crossing("tweedie", "eb", "ungrouped", "independent", None, "copies", "curve"),
+    Crossing("glm", "bayes", "ungrouped", None, None, None, "monotone"),
+    Crossing("gamma", "eb", "zones", None, "tariff", None, "monotone"),
+    Crossing("gamma", "bayes", "ungrouped", None, None, None, "interaction"),
+    Crossing("nb", "eb", "zones", "random_walk", None, "copies", "interaction"),
+]
 REFUSED = [
     crossing
     for crossing in EVERY

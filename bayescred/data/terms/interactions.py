@@ -204,12 +204,13 @@ class Interaction(FunctionTerm):
 
     def remark(self, table: pd.DataFrame) -> str | None:
         banded = [own for own in (self.first, self.second) if isinstance(own, BandedMargin)]
-        codes, remarks = np.unique(self.encode(table)), [own.axis.remark(table) for own in banded]
-        if len(codes) == 1 and codes[0] >= 0:
+        codes, remarks = np.unique(self.encode(table)), []
+        if banded and len(codes) == 1 and codes[0] >= 0:
             one, other = divmod(codes[0], self.shape[1])
-            bands = f"in {self.first.labels[one]}:{self.second.labels[other]}"
-            remarks.insert(0, bands if banded else None)
-        return "; ".join(filter(None, remarks)) or None
+            remarks.append(f"in {self.first.labels[one]}:{self.second.labels[other]}")
+        if self.beyond(table):
+            remarks.append("beyond the fitted range")
+        return "; ".join(remarks) or None
 
     def beyond(self, table: pd.DataFrame) -> list[str]:
         banded = (own for own in (self.first, self.second) if isinstance(own, BandedMargin))
