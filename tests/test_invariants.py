@@ -11,7 +11,7 @@ from support.crossings import FAMILIES, REFUSED, WORKING, Crossing, covering
 
 import bayescred as bc
 from bayescred.cli import main
-from bayescred.likelihoods.estimating.expansion import EFFECT_DRAWS
+from bayescred.likelihoods.estimating.estimation import EFFECT_DRAWS
 from bayescred.results import fitted
 
 QUICK = Crossing("poisson", "eb", "crossed", "independent", "tariff", "copies")

@@ -97,8 +97,8 @@ class Review:
 
     @cached_property
     def term_table(self) -> pd.DataFrame | None:
-        offered = self.book.formula.calls and "term_table" in dir(self.result)
-        return self.result.term_table() if offered else None
+        table = getattr(self.result, "term_table", None)  # only the log-link models have one
+        return table() if table and self.book.formula.calls else None
 
     @property
     def how_to_rate(self) -> str:
