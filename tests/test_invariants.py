@@ -11,7 +11,6 @@ from support.crossings import FAMILIES, REFUSED, WORKING, Crossing, covering
 
 import bayescred as bc
 from bayescred.cli import main
-from bayescred.likelihoods.estimating.estimation import EFFECT_DRAWS
 from bayescred.results import fitted
 
 QUICK = Crossing("poisson", "eb", "crossed", "independent", "tariff", "copies")
@@ -110,9 +109,8 @@ def test_the_same_book_in_another_form_gives_the_same_fit(made, change):
     after = made.crossing.fitted(changed.data)
     found, expected = after.premiums(changed.new), before.premiums(made.new)
     found[MONEY] /= changed.scale
-    if made.crossing.is_sampled:  # the draws may differ, by Monte Carlo error
-        summaries = [own.summary() for own in (before, after)]
-        ess = min(own.ess_bulk.min() if "ess_bulk" in own else EFFECT_DRAWS for own in summaries)
+    if made.crossing.method == "bayes":  # the draws may differ, by Monte Carlo error
+        ess = min(own.summary().ess_bulk.min() for own in (before, after))
         spread = (expected.upper - expected.lower) / 3.3
         assert (abs(found.premium - expected.premium) < 4.5 * spread * np.sqrt(2 / ess)).all()
         np.testing.assert_allclose(found.upper - found.lower, 3.3 * spread, rtol=0.25)
@@ -202,7 +200,7 @@ def test_the_command_line_gives_what_python_does(made, tmp_path, capsys):
         made.result.premiums(made.new),
     )
     # The command reads labels as text, which sort otherwise, and so move a sampler's draws.
-    tolerance = 0.1 if crossing.method == "bayes" else 0.01 if crossing.is_sampled else SEARCH
+    tolerance = 0.1 if crossing.method == "bayes" else SEARCH
     np.testing.assert_allclose(found.premium, expected.premium, rtol=tolerance)
 
 

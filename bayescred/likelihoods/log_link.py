@@ -72,9 +72,9 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
     def refuse_further_effects(self, method: str, allowed: int = 0) -> None:
         if len(self.predictor.terms) > allowed:
             raise DataError(
-                f"{method} cannot give credibility to the formula's terms, such as (1 | group), or "
-                "to calendar effects. Use empirical_bayes(model) or bayescred.fit(model), which "
-                "can."
+                f"{method} cannot give credibility to the formula's terms, such as (1 | group) "
+                "or s(x), or to calendar effects. Use empirical_bayes(model) or "
+                "bayescred.fit(model), which can."
             )
 
     @property

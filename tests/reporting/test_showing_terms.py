@@ -174,3 +174,16 @@ def test_an_interaction_that_names_the_risks_is_not_shared(tmp_path):
         found = fitted("n ~ ti(owner, use)", data)
     with pytest.raises(bc.FileFormatError, match="single out"):
         found.save(tmp_path / "fit.nc", data=False)
+
+
+def test_a_simulator_does_not_pass_over_a_curve():
+    with pytest.raises(bc.DataError, match=r"no true values for s\(age\)"):
+        bc.simulate.poisson_shared(DATA, "n ~ s(age)", beta=[0.0], shared_var=0.5)
+
+
+def test_a_summary_of_many_terms_stays_short():
+    columns = {f"x{k}": DATA.policy * (k + 2) % (7 + k) for k in range(9)}
+    with ignoring(bc.BayescredWarning):
+        found = fitted("n ~ " + " + ".join(f"s(1 + {c})" for c in columns), DATA.assign(**columns))
+    lines = repr(found).splitlines()
+    assert "curve_sigma" not in repr(found) and lines[2].startswith("    + s(")

@@ -81,11 +81,6 @@ class Crossing(NamedTuple):
         return None
 
     @property
-    def is_sampled(self):
-        """Even empirical Bayes samples a monotone curve's steps."""
-        return self.method == "bayes" or self.shape == "monotone"
-
-    @property
     def cost(self):
         """Roughly, in seconds for each fit."""
         has_levels = self.groups != "ungrouped" or self.calendar

@@ -64,8 +64,10 @@ FITS = {
     "eb_groups": lambda: eb(bc.nb_shared(counts("n ~ x + (1 | h)"))),
     "bayes_calendar": lambda: small(bc.poisson_shared(counts(), calendar="random_walk")),
     "eb_calendar": lambda: eb(bc.poisson_shared(counts(), calendar="independent")),
-    "bayes_curves": lambda: small(bc.poisson_shared(counts("n ~ s(x) + ti(x, g)"))),
-    "eb_curves": lambda: eb(bc.nb_shared(counts("n ~ s(x, monotone='increasing') + ti(x, g)"))),
+    "bayes_curves": lambda: small(bc.poisson_shared(counts("n ~ s(np.round(2 * x)) + ti(g, h)"))),
+    "eb_curves": lambda: eb(
+        bc.nb_shared(counts("n ~ s(x, monotone='increasing') + ti(np.round(x), g)"))
+    ),
     "eb_counts": lambda: eb(bc.nb_shared(counts(), "gamma")),
     "eb_tomberlin": lambda: eb(bc.tomberlin(counts("n ~ 1"), "h", individual=False)),
     "eb_hachemeister": lambda: eb(bc.hachemeister(averages("y ~ t + g"), "Intercept")),

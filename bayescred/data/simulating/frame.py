@@ -11,6 +11,7 @@ from bayescred.data.experience import Experience
 from bayescred.data.formula import Formula
 from bayescred.data.renewals import quote
 from bayescred.data.rows import Rows, Table
+from bayescred.errors import DataError
 
 type Beta = Sequence[float] | np.ndarray | Mapping[str, float] | pd.Series
 
@@ -26,7 +27,13 @@ class Frame:
         **roles: str | None,
     ) -> None:
         frame = checks.as_frame(data)
-        self.response = Formula(formula, frame.columns).response
+        parsed = Formula(formula, frame.columns)
+        if parsed.calls:
+            raise DataError(
+                f"The simulators have no true values for {parsed.calls[0].text}. Write the shape "
+                "as plain terms with their beta, or put it in a column named as manual_rate=."
+            )
+        self.response = parsed.response
         self.table = frame.assign(**{self.response: 0})
         book = Book.of(self.table, formula, roles, {})
         experience = Experience(book, counts, tuple(cell))

@@ -14,6 +14,7 @@ from bayescred.likelihoods.terms.placed import Component
 
 _SWEEPS, _EVIDENCE_DRAWS = 400, 20_000
 _LEAST_INFORMATION = 1e-3
+_GRAIN = 1 / 32  # in standard errors
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,16 @@ class PositiveSteps:
         steps = np.abs(best + error * rng.standard_normal((count, len(best))))
         return np.log(np.column_stack([steps, steps.sum(axis=1) * rng.lognormal(0, 0.3, count)]))
 
-    @np.errstate(all="ignore")
     def draws(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Of sigma, and of c."""
+        """Of sigma, and of c. The chains magnify any change in h or S, however small, so those are
+        rounded first. The same book in another order or currency then gets the same draws."""
+        root = np.linalg.cholesky(self.square + _LEAST_INFORMATION * np.eye(len(self.linear))).T
+        target = np.linalg.solve(root.T, self.linear)
+        root, target = (_GRAIN * np.round(own / _GRAIN) for own in (root, target))
+        return PositiveSteps(self.component, root.T @ target, root.T @ root)._sampled(count)  # noqa: SLF001
+
+    @np.errstate(all="ignore")
+    def _sampled(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(2)
         logs = self._start(count, rng)
         value, half = self._log_joint(logs), count // 2
