@@ -182,7 +182,7 @@ def test_a_simulator_does_not_pass_over_a_curve():
 
 
 def test_a_summary_of_many_terms_stays_short():
-    columns = {f"x{k}": DATA.policy * (k + 2) % (7 + k) for k in range(9)}
+    columns = {f"x{k}": DATA.policy % (7 + k) for k in range(9)}
     with ignoring(bc.BayescredWarning):
         found = fitted("n ~ " + " + ".join(f"s(1 + {c})" for c in columns), DATA.assign(**columns))
     lines = repr(found).splitlines()

@@ -66,7 +66,7 @@ FITS = {
     "eb_calendar": lambda: eb(bc.poisson_shared(counts(), calendar="independent")),
     "bayes_curves": lambda: small(bc.poisson_shared(counts("n ~ s(np.round(2 * x)) + ti(g, h)"))),
     "eb_curves": lambda: eb(
-        bc.nb_shared(counts("n ~ s(x, monotone='increasing') + ti(np.round(x), g)"))
+        bc.nb_shared(counts("n ~ s(np.round(2 * x), monotone='increasing') + ti(I(x > 0), g)"))
     ),
     "eb_counts": lambda: eb(bc.nb_shared(counts(), "gamma")),
     "eb_tomberlin": lambda: eb(bc.tomberlin(counts("n ~ 1"), "h", individual=False)),
