@@ -173,7 +173,8 @@ def curve_ranks(effort: float) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _mixing(seed: int, formula: str, family: str, effect: bool) -> Records:
+def _mixing(seed: int, formula: str, family: str) -> Records:
+    effect = bool(seed % 2)
     data, began = simulated(formula, family, effect, RISKS, seed), time.process_time()
     fit = bc.fit(model_of(data, formula, family, effect), seed=seed, progressbar=False)
     record = {"Terms": "monotone" if "monotone" in formula else "curves and interaction"}
@@ -183,7 +184,7 @@ def _mixing(seed: int, formula: str, family: str, effect: bool) -> Records:
 def default_sampling(effort: float) -> pd.DataFrame:
     """The worst of each diagnostic, over books with a risk effect and without."""
     formulas = [known.INTERACTION + " + (1 | wiggly)", known.MONOTONE + " + (1 | stepped)"]
-    runs = common.study(_mixing, product(formulas, known.FAMILIES, (False, True)), effort)
+    runs = common.study(_mixing, product(formulas, known.FAMILIES), 2 * effort)
     worst = {"r_hat": "max", "ess": "min", "divergences": "sum", "seconds": "max"}
     table = runs.groupby(["Terms", "Family"]).agg(worst)
     return table.assign(r_hat=table.r_hat.map("{:.3f}".format))

@@ -30,7 +30,8 @@ _EVERY_VALUE = 128  # with up to this many distinct values, each is a knot
 _KNOTS = 40  # otherwise this many at quantiles, and as many again at even distances
 _BENDS = 20
 _FINE = 4096  # codes between one knot and the next
-_STEPS, _STEP_SPREAD, _STEP_LIKENESS = 10, 1.25, 0.5  # of a monotone curve; the s.d. of their logs
+# Of a monotone curve. The spread is the s.d. of their logs; a wide one lets a stretch be level.
+_STEPS, _STEP_SPREAD, _STEP_LIKENESS = 10, 2.0, 0.5
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
