@@ -1,22 +1,12 @@
-"""Simulated books whose curves and interactions are known, and the French third-party formula."""
+"""Simulated books whose curves and interactions are known."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 import bayescred as bc
-
-FRENCH = "french_tpl.csv.gz"
-FRENCH_COLUMNS = [
-    "Area", "VehPower", "VehAge", "DrivAge", "BonusMalus", "VehBrand", "VehGas", "Density", "Region"
-]  # fmt: skip
-FRENCH_FORMULA = (
-    "ClaimNb ~ VehGas + (1 | VehBrand) + (1 | Region) + s(VehPower) + s(VehAge) + s(DrivAge)"
-    " + s(BonusMalus) + (1 | BonusMalus) + s(log(Density))"
-)
 
 VALUES, PERIODS, USES = 25, 3, ["farm", "home", "work"]
 FAMILIES = ["poisson", "nb", "gamma", "tweedie"]
@@ -92,8 +82,3 @@ def log_effects(result: bc.Result, kind: str, term: str) -> np.ndarray:
 def centred(values: np.ndarray, column: pd.Series) -> np.ndarray:
     """Less their mean over the book, as a curve is."""
     return values - values[column].mean()
-
-
-def deviance(claims: Any, expected: Any) -> float:
-    """The mean Poisson deviance, times 100 as the literature on the French book gives it."""
-    return 200 * float(special.kl_div(np.asarray(claims), np.asarray(expected)).mean())

@@ -24,6 +24,7 @@ from bayescred.classical import empirical_bayes
 from benchmarks import books, common
 from benchmarks import curve_books as known
 from benchmarks.curve_books import CROSSED, TRUTHS, centred, log_effects, model_of, simulated
+from benchmarks.jobs import tariff_jobs
 
 type Records = list[dict[str, Any]]
 
@@ -39,7 +40,7 @@ PRIORS = {
     "monotone_sigma": pz.HalfNormal(0.5),
 }
 CALIBRATED = "y ~ s(wiggly) + ti(wiggly, use) + s(stepped, monotone='increasing')"
-REVIEWED = known.FRENCH_FORMULA.replace("VehGas", "(1 | VehGas)")
+REVIEWED = tariff_jobs.FORMULA.replace("VehGas", "(1 | VehGas)")
 
 
 def _estimated(model: Any, method: str, seed: int) -> bc.Result:
@@ -197,19 +198,20 @@ def _french_fit(data: pd.DataFrame, formula: str, **roles: str) -> bc.Result:
 
 def _review(seed: int, policies: int) -> Records:
     """The old tariff is fitted on region R24. The new rows and the test rows are from elsewhere."""
-    data = books.read(known.FRENCH)
+    data = books.read(tariff_jobs.FILE)
     learning, is_old = data.test == 0, data.Region == "R24"
     new = data[learning & ~is_old].sample(policies, random_state=seed)
     test = data[~learning & ~is_old]
-    old = _french_fit(data[learning & is_old], known.FRENCH_FORMULA.replace(" + (1 | Region)", ""))
+    old = _french_fit(data[learning & is_old], tariff_jobs.FORMULA.replace(" + (1 | Region)", ""))
     new, test = (own.assign(old=old.premiums(own).premium / own.Exposure) for own in (new, test))
     fits = {
         "Keep": _french_fit(new, "ClaimNb ~ 1", manual_rate="old"),
-        "Start afresh": _french_fit(new, known.FRENCH_FORMULA),
+        "Start afresh": _french_fit(new, tariff_jobs.FORMULA),
         "Blend": _french_fit(new, REVIEWED, manual_rate="old"),
     }
     scores = {
-        name: known.deviance(test.ClaimNb, fit.premiums(test).premium) for name, fit in fits.items()
+        name: tariff_jobs.deviance(test.ClaimNb, fit.premiums(test).premium)
+        for name, fit in fits.items()
     }
     excess = scores["Blend"] - min(scores["Keep"], scores["Start afresh"])
     return [{"New policies": policies, **scores, "Blend less the better": excess}]
