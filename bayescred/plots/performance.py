@@ -176,7 +176,10 @@ def double_lift(
     elif isinstance(first, Result) and isinstance(second, Result) and rows is not None:
         names, both, copies = _rivals_on([first, second], rows, methods)
     else:
-        raise TypeError("plots.double_lift takes a backtest, or two results and the rows to score.")
+        given = ", ".join(type(own).__name__ for own in (first, second, rows) if own is not None)
+        raise TypeError(
+            f"plots.double_lift takes a backtest, or two results and the rows, not {given}."
+        )
     exposure = np.broadcast_to(both.exposure, both.premium.shape)
     totals = _bands(both, copies, both.premium / both.manual, exposure, bands)
     actual, of_second, of_first = totals * bands / ((copies * both.volume) @ exposure)
