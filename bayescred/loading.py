@@ -28,6 +28,7 @@ _RATER_MODULES = [
 _RESULTS = {
     "BayesFit": "bayes.result",
     "ClassicalResult": "classical.result",
+    "SelectedTariff": "classical.tariff_selection",
     "Selection": "classical.selection",
     "TomberlinEM": "classical.tomberlin_em",
 }

@@ -1,4 +1,4 @@
-"""Classical estimators and tests. None imports PyMC, though three take a model that did."""
+"""Classical estimators and tests. None imports PyMC, though four take a model that did."""
 
 from bayescred.classical.buhlmann import BuhlmannMoments, buhlmann, buhlmann_moments, buhlmann_z
 from bayescred.classical.buhlmann_straub import buhlmann_straub
@@ -11,11 +11,13 @@ from bayescred.classical.regression import regression_credibility
 from bayescred.classical.result import ClassicalResult
 from bayescred.classical.score_tests import nb_score_test, pinquet_test
 from bayescred.classical.selection import Selection, select_regression
+from bayescred.classical.tariff_selection import SelectedTariff, select_tariff
 from bayescred.classical.tomberlin_em import TomberlinEM, tomberlin_em
 
 __all__ = [
     "BuhlmannMoments",
     "ClassicalResult",
+    "SelectedTariff",
     "Selection",
     "TomberlinEM",
     "buhlmann",
@@ -32,5 +34,6 @@ __all__ = [
     "pinquet_test",
     "regression_credibility",
     "select_regression",
+    "select_tariff",
     "tomberlin_em",
 ]

@@ -243,9 +243,13 @@ def classical_result[R: ClassicalResult](
 def result_of_estimate(
     method: str, rater: Rater, found: Estimate, origin: str = "asymptotic"
 ) -> ClassicalResult:
-    facts = Facts(method, converged=found.converged, loglik=float(found.loglik))
-    facts.notes = [Note("caution", text) for text in found.cautions]
+    return estimated(ClassicalResult, Facts(method), rater, found, origin)
+
+
+def estimated[R: ClassicalResult](
+    kind: type[R], facts: Facts, rater: Rater, found: Estimate, origin: str = "asymptotic"
+) -> R:
+    facts.converged, facts.loglik = found.converged, float(found.loglik)
+    facts.notes += [Note("caution", text) for text in found.cautions]
     sampling = asymptotic(found.sampling, found.dimension, origin)
-    return classical_result(
-        ClassicalResult, facts, rater, found.structures, sampling, found.boundary
-    )
+    return classical_result(kind, facts, rater, found.structures, sampling, found.boundary)

@@ -11,9 +11,7 @@ from scipy import special
 
 from bayescred.data import checks
 from bayescred.data.experience import Experience
-from bayescred.data.formula.factors import subject
 from bayescred.data.rows import Quote, Rows, recoded, repeated
-from bayescred.data.terms.term import Setting
 from bayescred.errors import DataError, DataWarning, warn
 from bayescred.likelihoods.base import FEW_DRAWS, Estimate, Evaluation, Prices, Tables, kept
 from bayescred.likelihoods.estimating import estimation
@@ -24,6 +22,7 @@ from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.parameters import BETA, Layout
 from bayescred.likelihoods.pricing import averaging, premiums
 from bayescred.likelihoods.pricing.policy import PricingPolicy
+from bayescred.likelihoods.screening.tables import TariffTables
 from bayescred.likelihoods.terms.predictor import Predictor
 from bayescred.likelihoods.terms.tables import TABLES
 from bayescred.numerics.running.cluster import Client, ClusterSum
@@ -82,18 +81,6 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
         return [*self.family.equation, *self.predictor.equation]
 
     @property
-    def setting(self) -> Setting:
-        design = self.experience.design
-        return Setting(
-            rows=self.experience.rows,
-            terms=[own.term for own in self.predictor.terms],
-            factors=list(design.level_terms().values()),
-            shapes=[set(map(subject, own.factors)) for own in design.formula.terms],
-            rated_columns=design.variables,
-            risk_effect=self.family.has_effect,
-        )
-
-    @property
     def cautions(self) -> list[str]:
         setting = self.setting
         found = (own.term.caution(own.codes(setting.rows), setting) for own in self.predictor.terms)
@@ -101,7 +88,8 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
 
     @property
     def tables(self) -> tuple[type[Tables], ...]:
-        return tuple(TABLES[own.kind] for own in self.predictor.kinds if own.kind in TABLES)
+        of_terms = (TABLES[own.kind] for own in self.predictor.kinds if own.kind in TABLES)
+        return (*of_terms, TariffTables)
 
     @property
     def multiplicative(self) -> bool:

@@ -2,9 +2,12 @@
 
 from abc import abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from bayescred.data.formula.factors import subject
+from bayescred.data.terms.term import Setting
 from bayescred.likelihoods.base import Likelihood
 from bayescred.likelihoods.estimating.glm import Pooled
 from bayescred.likelihoods.families.family import Family
@@ -14,9 +17,19 @@ from bayescred.likelihoods.parameters import Parameter
 from bayescred.likelihoods.terms.predictor import Predictor
 
 
+class HeadStart(NamedTuple):
+    """Where the fit of the same rows with fewer terms ended."""
+
+    beta: np.ndarray
+    family: np.ndarray  # the parameters' free values
+    sigmas: dict[str, float]  # this and the effects are by the sigma's name
+    effects: dict[str, np.ndarray]
+
+
 class LogLinkBase(Likelihood):
     predictor: Predictor
     family: Family
+    head_start: HeadStart | None = None
 
     @cached_property
     def pooled(self) -> Pooled:
@@ -30,6 +43,18 @@ class LogLinkBase(Likelihood):
     def overdispersion(self, structures: np.ndarray) -> float:
         unit = np.ones((1, len(structures)))
         return float(self.family.noise(self.read(structures), unit, unit).mean())
+
+    @property
+    def setting(self) -> Setting:
+        design = self.experience.design
+        return Setting(
+            rows=self.experience.rows,
+            terms=[own.term for own in self.predictor.terms],
+            factors=list(design.level_terms().values()),
+            shapes=[set(map(subject, own.factors)) for own in design.formula.terms],
+            rated_columns=design.variables,
+            risk_effect=self.family.has_effect,
+        )
 
     def other_starts(self, structures: np.ndarray) -> list[dict[str, float]]:
         """If this maximum may be a local one: free values of the family's parameters, by name, from

@@ -14,6 +14,18 @@ from bayescred.likelihoods.findings import Note
 
 
 @storable
+@dataclass(frozen=True)
+class Step:
+    """A term that `select_tariff` added."""
+
+    term: str
+    round: int
+    kind: str
+    gain: float
+    p_value: float
+
+
+@storable
 @dataclass
 class Facts:
     """Files store these by name."""
@@ -27,6 +39,7 @@ class Facts:
     loglik: float | None = None
     at: list[float] | None = None  # this and `weight` are the design point of a model selection
     weight: float | None = None
+    steps: list[Step] = field(default_factory=list)
     # Full Bayes
     priors: dict[str, str] = field(default_factory=dict)
     fixed: list[str] = field(default_factory=list)  # what pymc.do replaced

@@ -18,6 +18,7 @@ from bayescred.likelihoods.base import Rater
 from bayescred.likelihoods.families.counts.ladder import LadderTables
 from bayescred.likelihoods.families.counts.tables import BonusMalusTables, CellTables, MeritTables
 from bayescred.likelihoods.families.regression.tables import CoefficientTables
+from bayescred.likelihoods.screening.tables import TariffTables
 from bayescred.likelihoods.terms.tables import CalendarTables, GroupTables
 from bayescred.results import rebalancing, tables
 from bayescred.results.audit.audit import Audit
@@ -45,6 +46,10 @@ from bayescred.results.pieces import predictive_draws
 from bayescred.results.tables import on_every_result
 
 _ONE_SD_ENDS = (0.1587, 0.8413)  # the quantiles of a normal at one s.d. from its mean
+_LOG_LINK = (
+    "This table needs a model with a log link, such as poisson_shared or gamma_shared, fitted by "
+    "bayescred.fit or empirical_bayes."
+)
 _BY_RISK = (
     "Coefficients by risk belong to hachemeister, buhlmann_straub and regression_credibility "
     "results."
@@ -709,6 +714,8 @@ class Result(Core, Displayed):
         "This result has no calendar effect. Fit a model such as poisson_shared with "
         "calendar='random_walk', or see balance(by=) for the periods' actual over expected.",
     )
+    term_table = on_every_result(TariffTables.term_table, _LOG_LINK)
+    screen = on_every_result(TariffTables.screen, _LOG_LINK)
     cell_table = on_every_result(
         CellTables.cell_table,
         "Cell tables belong to tomberlin, tomberlin_em and cell_rates results.",

@@ -86,7 +86,7 @@ class RatingColumns:
                 )
         bare = _bare(formula)
         for name in self.names:
-            if name in bare and name not in self.levels and _is_code(name, frame[name]):
+            if name in bare and name not in self.levels and is_code(name, frame[name]):
                 warn(
                     f"Column {name!r} holds whole numbers and is named like a code, but is rated "
                     f"as one slope across its values. For a rate for each, write "
@@ -155,7 +155,7 @@ def _as_flags(values: pd.Series, levels: pd.Index, codes: np.ndarray) -> np.ndar
     return codes
 
 
-def _is_code(name: str, values: pd.Series) -> bool:
+def is_code(name: str, values: pd.Series) -> bool:
     words = [w.lower() for w in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
     if len(words) > 1 and words[-1] in ("no", "nr", "num", "number"):
         words.pop()

@@ -145,6 +145,11 @@ class Term(ABC):
         return f"LogNormal({'mean' if self.kind.mean_one else 'median'} 1, {self.kind.name}_sigma)"
 
     @property
+    def written(self) -> str:
+        """As a formula has it, if it does."""
+        return self.name
+
+    @property
     def factor(self) -> str:
         """Its name in the rating table."""
         return self.name
@@ -210,10 +215,6 @@ class Written(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class FormulaTerm(Term):
     """A term that the formula names. It is learnt from the table, and the schema keeps it."""
-
-    @property
-    def written(self) -> str:
-        return self.name
 
     @abstractmethod
     def encode(self, table: pd.DataFrame) -> np.ndarray:

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import linalg, sparse
 
 from bayescred.likelihoods.estimating.averaged_sigma import pilot_precision
-from bayescred.likelihoods.estimating.information import WholeInformation
 from bayescred.likelihoods.estimating.random_effects import RandomEffects
 from bayescred.likelihoods.estimating.working_model import WorkingModel
 from bayescred.likelihoods.log_link_base import LogLinkBase
@@ -38,16 +37,17 @@ class Expansion:
 
     def __init__(self, likelihood: LogLinkBase, effects: RandomEffects, pilot: Pilot) -> None:
         self.effects, self.pilot, axes = effects, pilot, likelihood.pooled.axes.known
-        self._information = WholeInformation(likelihood, effects.part, effects.owner)
         of_beta = sparse.csr_array(axes.T)
         of_beta.resize((axes.shape[1], likelihood.layout.size))
         of_pilot = sparse.eye_array(likelihood.layout.size, format="csr")[pilot.columns]
         self.directions = sparse.vstack([of_beta, of_pilot], format="csr")  # fixed by columns
         self.of_pilot = slice(axes.shape[1], self.directions.shape[0])
 
-    def at(self, structure: np.ndarray, gradient: np.ndarray) -> WorkingModel:
+    def at(
+        self, structure: np.ndarray, gradient: np.ndarray, information: sparse.csr_array
+    ) -> WorkingModel:
         """`gradient` is that of the log-likelihood and the pilot's log density."""
-        effects, information = self.effects, self._information.at(structure)
+        effects = self.effects
         along = (self.directions @ information).toarray()
         fixed = along @ self.directions.T
         fixed[self.of_pilot, self.of_pilot] += self.pilot.precision

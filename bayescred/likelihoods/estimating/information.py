@@ -11,15 +11,17 @@ that only their values are summed.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from bayescred.data.grouping import starts
 from bayescred.likelihoods.families.family import Family
+from bayescred.likelihoods.families.histories import Histories
 from bayescred.likelihoods.families.parts import Part
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.parameters import Draws
@@ -41,6 +43,64 @@ class Weights:
         """From the rows' means, at one structure. Either may be complex."""
         weight = np.ones(1) if part.histories.weight is None else part.histories.weight
         return cls(family.information(mean, weight, at), family.log_effect_variance(at).item())
+
+
+class Summed(NamedTuple):
+    side: Side
+    by_owner: sparse.csr_array | None  # its part of every s_h
+
+
+@dataclass(frozen=True)
+class Products:
+    """The weights of H's two sums, which also serve terms that are not in the model."""
+
+    by_pattern: np.ndarray
+    summing: sparse.csr_array | None  # owners by patterns; None if there is no second sum
+    by_owner: np.ndarray
+    size: int
+    sides: Sequence[Summed] = ()
+
+    def of_side(self, side: Side) -> Summed:
+        return Summed(side, None if self.summing is None else self.summing @ side.rows)
+
+    def values(self, block: CrossProduct, one: Summed, other: Summed) -> np.ndarray:
+        sums = [(one.side.compressed, other.side.compressed, self.by_pattern)]
+        if one.by_owner is not None and other.by_owner is not None:
+            sums.append((Compressed.of(one.by_owner), Compressed.of(other.by_owner), self.by_owner))
+        return block.values(*sums)
+
+    def _block(self, one: Summed, other: Summed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def meetings() -> sparse.csr_array:
+            left, right = (
+                own.side.rows if own.by_owner is None else own.by_owner for own in (one, other)
+            )
+            met = marks(left).T @ marks(right)
+            return (
+                met
+                if one.by_owner is None
+                else met + marks(one.side.rows).T @ marks(other.side.rows)
+            )
+
+        block = CrossProduct(one.side, other.side, meetings)
+        return self.values(block, one, other), block.i, block.j
+
+    def cross(self, new: Summed) -> sparse.csr_array:
+        """H between a new side's columns, which start at zero, and the model's."""
+        values, i, j = map(np.concatenate, zip(*(self._block(new, own) for own in self.sides)))
+        return sparse.csr_array((values, (i, j)), (len(new.side.columns), self.size))
+
+    def between_entries(self, one: Summed, other: Summed) -> sparse.csr_array:
+        """H between two new sides' entries, before any basis."""
+        left, right = one.side.rows, other.side.rows
+        out = left.T @ (right * self.by_pattern[:, None])
+        if one.by_owner is not None and other.by_owner is not None:
+            out = out + one.by_owner.T @ (other.by_owner * self.by_owner[:, None])
+        return sparse.csr_array(out)
+
+
+def marks(matrix: sparse.csr_array) -> sparse.csr_array:
+    """A 1 wherever it stores a number, so that no product of such matrices can cancel."""
+    return sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
 
 
 class Information:
@@ -79,8 +139,7 @@ class Information:
     @cached_property
     def _reached(self) -> list[sparse.csr_array]:
         """For each side, the entries that a pattern or an owner has any part of."""
-        marks = [(np.ones(len(own.value)), own.column, own.start) for own in self._rows]
-        found = [sparse.csr_array(own, side.rows.shape) for own, side in zip(marks, self._sides)]
+        found = [marks(side.rows) for side in self._sides]
         if self._owner is None:
             return found
         summing = self._summing(np.ones(len(self._owner)))
@@ -89,36 +148,42 @@ class Information:
     def _meetings(self, a: int, b: int) -> sparse.csr_array:
         return self._reached[a].T @ self._reached[b]
 
-    def _by_owner(
-        self, weights: Weights, scaled: np.ndarray
-    ) -> tuple[list[Compressed], np.ndarray]:
-        """Every s_h, side by side; and 1 / (1 + v sum W) by owner."""
+    def _left_over(self, weights: Weights) -> np.ndarray:
+        """1 / (1 + v sum W), by owner."""
         assert self._owner is not None
-        summing = self._summing(scaled)
-        sums = self._each(lambda side: Compressed.of(summing @ side.rows), self._sides)
-        return sums, 1 / (1 + weights.variance * np.bincount(self._owner, weights.row))
+        return 1 / (1 + weights.variance * np.bincount(self._owner, weights.row))
 
     def _each[T, R](self, function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
         if len(self._copies) < _THREAD_WORTHY:
             return [function(task) for task in tasks]
         return spread(function, tasks)
 
-    def values(self, weights: Weights, surprise: np.ndarray | None = None) -> np.ndarray:
-        """H at the places (i, j). Each pattern's x is scaled by the root of its `surprise`."""
-        by_pattern, scaled = self._histories.pattern_totals(weights.row), weights.row
-        if surprise is not None:
-            by_pattern = by_pattern * surprise
-            scaled = scaled * np.sqrt(surprise)[self._histories.pattern]
-        products = [(self._rows, by_pattern)]
+    def products(self, weights: Weights, surprise: np.ndarray | None = None) -> Products:
+        """Each pattern's x is scaled by the root of its `surprise`."""
+        row, summing, by_owner = weights.row, None, np.empty(0)
         if self._owner is not None and weights.variance:
-            sums, left_over = self._by_owner(weights, scaled)
-            products.append((sums, -weights.variance * left_over * self._owner_copies))
+            left_over = self._left_over(weights)
+            if len(left_over) == len(row):  # each s_h is one row's, so the two sums are one
+                row = row * left_over[self._owner]
+            else:
+                scale = 1 if surprise is None else np.sqrt(surprise)[self._histories.pattern]
+                summing = self._summing(row * scale)
+                by_owner = -weights.variance * left_over * self._owner_copies
+        by_pattern = self._histories.pattern_totals(row) * (1 if surprise is None else surprise)
+        products = Products(by_pattern, summing, by_owner, self.size)
+        return replace(products, sides=self._each(products.of_side, self._sides))
+
+    def summed(self, products: Products) -> np.ndarray:
+        """H at the places (i, j)."""
 
         def block(place: int) -> np.ndarray:
-            a, b = self._pairs[place]
-            return self._blocks[place].values(*((x[a], x[b], weight) for x, weight in products))
+            one, other = (products.sides[own] for own in self._pairs[place])
+            return products.values(self._blocks[place], one, other)
 
         return np.concatenate(self._each(block, range(len(self._pairs))))[self._source]
+
+    def values(self, weights: Weights, surprise: np.ndarray | None = None) -> np.ndarray:
+        return self.summed(self.products(weights, surprise))
 
     def matrix(self, values: np.ndarray) -> sparse.csr_array:
         return sparse.csr_array((values, self.j, starts(self.i, self.size)), (self.size,) * 2)
@@ -138,7 +203,8 @@ class Information:
             np.zeros(len(pattern)),
         )
         if owner is not None:
-            s, left_over = self._by_owner(weights, weights.row)
+            summing, left_over = self._summing(weights.row), self._left_over(weights)
+            s = [Compressed.of(summing @ side.rows) for side in self._sides]
         for (a, b), block, own in zip(self._pairs, self._blocks, np.split(stored, self._ends[:-1])):
             middle = block.middle(own)
             block.add_forms((x[a], every), middle, (x[b], every), diagonal if a == b else crossed)
@@ -154,22 +220,35 @@ class Information:
         return Weights(by_row * self._copies, -float(self._owner_copies @ (s_v_s * left_over**2)))
 
 
+def log_rate_slopes(
+    family: Family, histories: Histories, log_rates: np.ndarray, at: Draws
+) -> np.ndarray:
+    """Of the log-likelihood, for each row of log rates by pattern, at one structure."""
+    draws = at.layout.read(np.tile(at.structures, (len(log_rates), 1)))
+
+    def of_piece(bounds: tuple[int, int]) -> tuple[np.ndarray, np.ndarray | None]:
+        piece, used = histories.part(*bounds)
+        return used, family.total(piece, log_rates.take(used, axis=1), draws, True).by_log_rate
+
+    used, slopes = map(np.hstack, zip(*spread(of_piece, histories.bounds())))
+    return np.array([np.bincount(used, own, histories.patterns) for own in slopes])
+
+
+def sides_of(part: Part) -> list[Side]:
+    """For H over a whole structure."""
+    matrix = part.patterns.matrix
+    return [Side(matrix.leading(), 0), *(Side.of(own, own.columns.start) for own in matrix.lookups)]
+
+
 def _surprise(family: Family, part: Part, at: Draws, weights: Weights) -> np.ndarray:
     """A risk far from the mean tells more or less than was expected of it. Raising every log rate
     at once measures that, pattern by pattern."""
-    histories, twice = part.histories, at.layout.read(np.array([at.structures] * 2))
-    log_rates = part.patterns.log_rates(twice.structures[:1]) + np.array([[0], [_STEP]])
-
-    def fall(bounds: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-        piece, used = histories.part(*bounds)
-        slopes = family.total(piece, log_rates.take(used, axis=1), twice, True).by_log_rate
-        assert slopes is not None
-        return used, (slopes[0] - slopes[1]) / _STEP
-
-    used, falls = map(np.concatenate, zip(*spread(fall, histories.bounds())))
+    histories = part.histories
+    log_rates = part.patterns.log_rates(at.structures[None]) + np.array([[0], [_STEP]])
+    before, after = log_rate_slopes(family, histories, log_rates, at)
     left_over = 1 / (1 + weights.variance * histories.summed(weights.row))
     expected = histories.pattern_totals(weights.row * left_over[histories.owner])
-    ratio = np.bincount(used, falls, len(expected)) / expected
+    ratio = (before - after) / _STEP / expected
     return np.nan_to_num(np.clip(ratio, *_SURPRISE_RANGE), nan=1)
 
 
@@ -178,10 +257,7 @@ class WholeInformation:
 
     def __init__(self, likelihood: LogLinkBase, part: Part, owner: np.ndarray | None) -> None:
         self._family, self._layout, self._part = likelihood.family, likelihood.layout, part
-        matrix = part.patterns.matrix
-        sides = [Side(matrix.leading(), 0)]
-        sides += [Side.of(own, own.columns.start) for own in matrix.lookups]
-        self._information = Information(part, sides, self._layout.size, owner)
+        self._information = Information(part, sides_of(part), self._layout.size, owner)
 
     def at(self, structure: np.ndarray) -> sparse.csr_array:
         family, part, at = self._family, self._part, self._layout.read(structure)

@@ -7,6 +7,7 @@ from bayescred.data import checks
 from bayescred.data.grouping import count_distinct, distinct
 from bayescred.errors import LimitError
 from bayescred.likelihoods.estimating.working_model import Components
+from bayescred.likelihoods.families.parts import Part
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.numerics.linear.factorisation import Arrow
 
@@ -19,8 +20,9 @@ _TIE_DIGITS = 7
 class RandomEffects:
     """Those of every term whose sigma is estimated. z has an entry for each of `columns`."""
 
-    def __init__(self, likelihood: LogLinkBase) -> None:
-        predictor, (self.part, _) = likelihood.predictor, likelihood.whole
+    def __init__(self, likelihood: LogLinkBase, part: Part) -> None:
+        """`part` is the whole book."""
+        predictor, self.part = likelihood.predictor, part
         every = zip(predictor.terms, self.part.patterns.matrix.lookups)
         self.lookups = [lookup for own, lookup in every if not own.term.kind.averaged]
         self.components = [own for own in predictor.components if not own.term.kind.averaged]

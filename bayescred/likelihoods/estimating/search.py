@@ -16,6 +16,7 @@ import numpy as np
 
 from bayescred.likelihoods.base import Evaluation
 from bayescred.likelihoods.estimating.expansion import Expansion, Pilot
+from bayescred.likelihoods.estimating.information import WholeInformation
 from bayescred.likelihoods.estimating.laplace import Laplace
 from bayescred.likelihoods.estimating.random_effects import RandomEffects
 from bayescred.likelihoods.estimating.term_posterior import TermPosterior
@@ -26,13 +27,14 @@ from bayescred.likelihoods.estimating.working_model import (
     WorkingModel,
     positive_inverse,
 )
-from bayescred.likelihoods.log_link_base import LogLinkBase
+from bayescred.likelihoods.log_link_base import HeadStart, LogLinkBase
 from bayescred.numerics.optimise import COMPLEX_STEP, Maximum, maximise
 
 NEARLY_ZERO = 1e-3  # an estimate below this is tried at exactly zero
 # Laplace's gradient rests on an inner search, so it is differenced over a longer step.
 _LAPLACE_TOLERANCE, LAPLACE_STEP = 1e-6, 3e-4
 _SIGMA_START = 0.2
+_NEW_SIGMA = 0.1  # of a term that joins a fitted model
 _HIGHER = 1e-4  # in the log-likelihood, for another maximum to count
 _CORRECTIONS = 6  # Newton's steps at most
 _CORRECTED = 0.1  # a step of fewer s.e.s than this is the last
@@ -63,7 +65,11 @@ class Search:
         self.free, self.basis = likelihood.free_parameters, likelihood.pooled.axes.known
         self.pilot = Pilot(likelihood)
         is_mixed = len(likelihood.predictor.components) > len(self.pilot.components)
-        self.laplace = Laplace(likelihood, RandomEffects(likelihood)) if is_mixed else None
+        self.laplace = (
+            Laplace(likelihood, RandomEffects(likelihood, likelihood.whole[0]))
+            if is_mixed
+            else None
+        )
         self.components = self.laplace.effects.components if self.laplace else []
         self._sigma_columns = [own.sigma_column for own in self.components]
         self._family_columns = [self.layout.columns[own.name].start for own in self.free]
@@ -122,6 +128,11 @@ class Search:
         assert self.laplace is not None
         return Expansion(self.likelihood, self.laplace.effects, self.pilot)
 
+    @cached_property
+    def _information(self) -> WholeInformation:
+        effects = self._expansion.effects
+        return WholeInformation(self.likelihood, effects.part, effects.owner)
+
     def _with_effects(self, points: np.ndarray, effects: np.ndarray) -> np.ndarray:
         structures = self.to_structure(points)
         structures[:, self._expansion.effects.columns] = effects
@@ -135,7 +146,7 @@ class Search:
         structures, fixed = self._with_effects(points, effects), self.of_family.stop
         value, slopes = self.likelihood.loglik_and_gradient(structures)
         value += self.pilot.log_density(structures, slopes)
-        held = self._expansion.at(structures[0], slopes[0])
+        held = self._expansion.at(structures[0], slopes[0], self._information.at(structures[0]))
         by_fixed = self._in_points(points, slopes)[:, :fixed]
         rows = (by_fixed[0] - by_fixed[1:]) / _FAMILY_STEP
         square = np.vstack([np.hstack([held.fixed, rows[:, : len(held.fixed)].T]), rows])
@@ -230,10 +241,37 @@ class Search:
         self.laplace.start_from(None)
         return maximise(self.objective, start, tolerance=_LAPLACE_TOLERANCE, step=LAPLACE_STEP)
 
-    def maximum(
-        self, start: np.ndarray | None = None, effects: np.ndarray | None = None
-    ) -> Maximum:
-        best = self.climb(self.start if start is None else start, effects)
+    def _first(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The point and the effects to start from."""
+        if (known := self.likelihood.head_start) is None:
+            return self.start, None
+        point, effects = self.start.copy(), []
+        if len(known.beta) == len(self.basis):
+            point[self.of_beta] = np.linalg.lstsq(
+                self.basis, known.beta - self.likelihood.pooled.glm
+            )[0]
+        point[self.of_family] = known.family
+        for place, own in enumerate(self.components, self.of_sigmas.start):
+            point[place] = known.sigmas.get(own.sigma_name, _NEW_SIGMA)
+            effects.append(known.effects.get(own.sigma_name, np.zeros(own.count)))
+        return point, np.concatenate(effects) if effects else None
+
+    def rough_fit(self) -> tuple[np.ndarray, HeadStart]:
+        """A structure near the maximum, with its effects; and the same for a larger model."""
+        if self.laplace is None:
+            point = self.maximum().point
+            [structure] = self.to_structure(point[None])
+        else:
+            found = self.approached(*self._first())
+            point = found.point
+            [structure] = self._with_effects(point[None], found.solution.effects)
+        sigmas = {own.sigma_name: structure[own.sigma_column] for own in self.components}
+        effects = {own.sigma_name: structure[own.columns] for own in self.components}
+        beta = structure[self.layout.columns["beta"]]
+        return structure, HeadStart(beta, point[self.of_family], sigmas, effects)
+
+    def maximum(self) -> Maximum:
+        best = self.climb(*self._first())
         names = [parameter.name for parameter in self.free]
         for changes in self.likelihood.other_starts(self.to_structure(best.point[None])):
             start, approach = self.start.copy(), self.approach

@@ -128,6 +128,12 @@ class Predictor:
         sigma_columns = [own.sigma_column for own in self.terms]
         return Patterns(matrix, novelty, sigma_columns), pattern
 
+    def by_row(self, rows: Rows) -> Patterns:
+        """A pattern for each of the book's rows."""
+        matrix = CodedMatrix.of(rows.design, self._level_blocks).take(rows.pattern)
+        lookups = tuple(own.lookup(own.codes(rows)) for own in self.terms)
+        return Patterns(replace(matrix, lookups=lookups), np.empty((0, len(rows))), [])
+
     def draw_rates(self, structures: np.ndarray, rows: Rows, seed: int) -> np.ndarray:
         """Draws by rows, per unit of offset. An unseen level's effect is drawn from `seed`."""
         patterns, pattern = self.encode(rows)

@@ -1,0 +1,1 @@
+"""What each term of a tariff is worth, and which terms it lacks."""

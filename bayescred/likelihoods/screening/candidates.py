@@ -1,0 +1,129 @@
+"""The terms that a tariff lacks: each column's curve or levels, and each pair's interaction."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from bayescred.data.design.cells import Cells
+from bayescred.data.design.rating_columns import is_code
+from bayescred.data.experience import Experience
+from bayescred.data.formula.syntax import written
+from bayescred.data.terms.axis import is_numeric, is_ordered
+from bayescred.data.terms.curves import Curve
+from bayescred.data.terms.groups import MAX_LEVELS, Group
+from bayescred.data.terms.interactions import Interaction, Margin, margin_of
+from bayescred.data.terms.term import FormulaTerm, Setting, Written
+from bayescred.errors import DataError, LimitError
+
+MAX_PAIRS = 1_000
+_MOST_OWN_VALUES = 300  # of a number whose values may each have an effect
+_SKEWED = 10  # the greatest value over the median; a curve in the log is then offered too
+_ENOUGH_CLAIMS = 100  # rows with any, in each of two levels, for a plain rating factor
+
+
+@dataclass(frozen=True)
+class Candidate:
+    text: str  # as a formula has it
+    kind: str
+    columns: tuple[str, ...]
+    made: Callable[[], tuple[FormulaTerm, np.ndarray]]  # the term, and each row's code in it
+
+
+class Candidates:
+    def __init__(self, experience: Experience, setting: Setting) -> None:
+        self._rows, self._setting = experience.unmerged, setting
+        self._book, self._weight = experience.book, self._rows.volume * self._rows.copies
+        self._cells = {*experience.cell_columns}
+        self._rated = list(dict.fromkeys([*setting.rated_columns, *experience.pooling_columns]))
+        self._table = cache(self._column)
+        self._margin = cache(self._made_margin)
+
+    def _column(self, name: str) -> pd.DataFrame:
+        return self._book.frame[[name]].iloc[self._rows.source]
+
+    def _has(self, kind: type, *columns: str) -> bool:
+        alike = (own for own in self._setting.terms if isinstance(own, kind))
+        return any({*own.columns} == {*columns} for own in alike)
+
+    def _has_levels(self, *columns: str) -> bool:
+        fixed = {*columns} in [*map(set, self._setting.factors), self._cells]
+        return fixed or self._has(Group, *columns)
+
+    def _group(self, name: str) -> tuple[FormulaTerm, np.ndarray]:
+        term = Group(name, (name,), Cells.of(self._table(name), (name,), self._book.rules))
+        return term, term.encode(self._table(name))
+
+    def _curve(self, name: str, logged: bool) -> tuple[FormulaTerm, np.ndarray]:
+        table = np.log(self._table(name)) if logged else self._table(name)
+        term = Curve.learn(Written(name, (name,), (name,), {}), table, self._weight)
+        return term, term.encode(table)
+
+    def singles(self, columns: Sequence[str]) -> Iterator[Candidate]:
+        for name in (name for name in columns if not self._has_levels(name)):
+            values, text, group = self._table(name)[name], written(name), partial(self._group, name)
+            if pd.api.types.infer_dtype(values).startswith(("date", "time", "period")):
+                continue
+            codes, levels = pd.factorize(values)
+            is_rated, is_smooth = name in self._rated, is_numeric(values) or is_ordered(values)
+            if len(levels) == 2 and not is_rated:
+                claims = np.bincount(codes, self._rows.copies * (self._rows.response != 0))
+                plain = claims.min() >= _ENOUGH_CLAIMS
+                yield Candidate(text if plain else f"(1 | {text})", "levels", (name,), group)
+            if len(levels) <= 2:
+                continue
+            names_things = not is_smooth or (is_numeric(values) and is_code(name, values))
+            if (is_rated or not names_things) and is_smooth and not self._has(Curve, name):
+                yield Candidate(f"s({text})", "curve", (name,), partial(self._curve, name, False))
+                if (
+                    is_numeric(values)
+                    and 0 < _SKEWED * values.median() < values.max()
+                    and values.min() > 0
+                ):
+                    made = partial(self._curve, name, True)
+                    yield Candidate(f"s(log({text}))", "curve", (name,), made)
+            most = MAX_LEVELS if names_things else min(_MOST_OWN_VALUES, len(codes) // 5)
+            if len(levels) <= most:
+                kind = "levels" if names_things else "own effect"
+                yield Candidate(f"(1 | {text})", kind, (name,), group)
+
+    def _made_margin(self, name: str) -> tuple[str, Margin, np.ndarray]:
+        """With the text that a formula needs for it, and each row's code."""
+        table, text = self._table(name), written(name)
+        values = table[name]
+        as_levels = self._has_levels(name) and not self._has(Curve, name)
+        is_label = as_levels or (
+            name not in self._rated and is_numeric(values) and is_code(name, values)
+        )
+        if is_numeric(values) and is_label:
+            table, text = table.astype("category"), f"C({text})"
+        margin = margin_of(table, name, self._weight, text)
+        return text, margin, margin.codes(table)
+
+    def _interaction(
+        self, term: Interaction, pair: tuple[str, ...]
+    ) -> tuple[FormulaTerm, np.ndarray]:
+        # A fresh copy, so that its basis is let go once it has been tested.
+        return replace(term), term.paired(*(self._margin(name)[2] for name in pair))
+
+    def pairs(self, columns: Sequence[str]) -> Iterator[Candidate]:
+        """Of those columns, with each other and with the formula's own."""
+        every = list(dict.fromkeys([*columns, *self._rated]))
+        pairs = [pair for pair in combinations(every, 2) if pair[0] in columns]
+        if len(pairs) > MAX_PAIRS:
+            raise LimitError(
+                f"{len(every):,} columns make {len(pairs):,} pairs; the limit is {MAX_PAIRS:,}. "
+                "Name fewer with columns=."
+            )
+        for pair in pairs:
+            if self._has(Interaction, *pair) or self._has_levels(*pair):
+                continue
+            with suppress(DataError):  # the formula could not hold it either
+                (one, first, _), (other, second, _) = map(self._margin, pair)
+                text = f"ti({one}, {other})"
+                term = Interaction.between(Written(text, pair, pair, {}), first, second)
+                yield Candidate(text, "interaction", pair, partial(self._interaction, term, pair))
