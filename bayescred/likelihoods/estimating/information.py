@@ -125,10 +125,11 @@ class Information:
         i, j = (np.concatenate([getattr(own, name) for own in self._blocks]) for name in "ij")
         sizes = [len(own.i) for own in self._blocks]
         mirrored = np.flatnonzero(np.repeat([a != b for a, b in self._pairs], sizes))
-        i, j = np.append(i, j[mirrored]), np.append(j, i[mirrored])
-        order = np.argsort(i * size + j, kind="stable")
-        self.i, self.j = i[order], j[order]
-        self._source = np.append(np.arange(sum(sizes)), mirrored)[order]
+        places = np.append(i, j[mirrored]), np.append(j, i[mirrored])
+        source = np.append(np.arange(len(i)), mirrored)
+        in_order = sparse.coo_array((source, places), (size, size)).tocsr()
+        self._row_starts, self.j, self._source = in_order.indptr, in_order.indices, in_order.data
+        self.i = np.repeat(np.arange(size), np.diff(self._row_starts))
         self._ends = np.cumsum(sizes)
 
     def _summing(self, values: np.ndarray) -> sparse.csr_array:
@@ -186,7 +187,7 @@ class Information:
         return self.summed(self.products(weights, surprise))
 
     def matrix(self, values: np.ndarray) -> sparse.csr_array:
-        return sparse.csr_array((values, self.j, starts(self.i, self.size)), (self.size,) * 2)
+        return sparse.csr_array((values, self.j, self._row_starts), (self.size,) * 2)
 
     def trace_slopes(self, weights: Weights, covariance: np.ndarray) -> Weights:
         """The slopes of trace(V H) in each W_r and in v, given V at the places (i, j):

@@ -20,6 +20,7 @@ from bayescred.data.terms.interactions import Interaction, Margin, margin_of
 from bayescred.data.terms.term import FormulaTerm, Setting, Written
 from bayescred.errors import DataError, LimitError
 
+OWN_EFFECT = "own effect"
 MAX_PAIRS = 1_000
 _MOST_OWN_VALUES = 300  # of a number whose values may each have an effect
 _SKEWED = 10  # the greatest value over the median; a curve in the log is then offered too
@@ -32,6 +33,10 @@ class Candidate:
     kind: str
     columns: tuple[str, ...]
     made: Callable[[], tuple[FormulaTerm, np.ndarray]]  # the term, and each row's code in it
+
+    def rivals(self, other: "Candidate") -> bool:
+        """Whether a formula should have only one of the two, as with s(x) and s(log(x))."""
+        return (self.columns, self.kind) == (other.columns, other.kind)
 
 
 class Candidates:
@@ -88,7 +93,7 @@ class Candidates:
                     yield Candidate(f"s(log({text}))", "curve", (name,), made)
             most = MAX_LEVELS if names_things else min(_MOST_OWN_VALUES, len(codes) // 5)
             if len(levels) <= most:
-                kind = "levels" if names_things else "own effect"
+                kind = "levels" if names_things else OWN_EFFECT
                 yield Candidate(f"(1 | {text})", kind, (name,), group)
 
     def _made_margin(self, name: str) -> tuple[str, Margin, np.ndarray]:

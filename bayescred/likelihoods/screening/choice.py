@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayescred.likelihoods.screening.candidates import Candidate
+from bayescred.likelihoods.screening.candidates import OWN_EFFECT, Candidate
 from bayescred.likelihoods.screening.scores import Scored, Screen
 from bayescred.numerics.running.threads import spread
 from bayescred.numerics.variance_test import p_value
@@ -44,7 +44,7 @@ def _given(screen: Screen, added: Scored, others: Sequence[Scored]) -> list[Scor
 
 
 def best_together(screen: Screen, candidates: list[Candidate], least_gain: float) -> list[Chosen]:
-    """At most one for each column or pair. A term with very many levels is taken on its own."""
+    """A term with very many levels is taken on its own."""
 
     def if_promising(candidate: Candidate) -> tuple[float, Scored | None]:
         scored = screen.scored(*candidate.made())
@@ -56,7 +56,8 @@ def best_together(screen: Screen, candidates: list[Candidate], least_gain: float
     left = {place: scored for place in best if (scored := found[place][1])}
     gains, chosen = {place: found[place][0] for place in left}, []
     while left:
-        place = max(left, key=gains.__getitem__)
+        # Values' own effects could take all of a curve's, so the curve goes first.
+        place = max(left, key=lambda own: (candidates[own].kind != OWN_EFFECT, gains[own]))
         candidate, added = candidates[place], left.pop(place)
         chosen.append(Chosen(candidate, gains[place], p_value(added.components())))
         if added.information.ndim == 1:
@@ -64,7 +65,7 @@ def best_together(screen: Screen, candidates: list[Candidate], least_gain: float
         others = [
             own
             for own in left
-            if left[own].information.ndim == 2 and candidates[own].columns != candidate.columns
+            if left[own].information.ndim == 2 and not candidates[own].rivals(candidate)
         ]
         left = dict(zip(others, _given(screen, added, [left[own] for own in others])))
         gains = {own: _gain(scored) for own, scored in left.items()}

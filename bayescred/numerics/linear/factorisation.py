@@ -39,6 +39,9 @@ class Arrow:
         head, diagonal = head[np.argsort(rank[head])], matrix.diagonal()[shaft]
         if not len(head):
             return cls(shaft, head, diagonal, np.empty((len(shaft), 0)), np.empty((0, 0)))
+        if matrix.nnz >= _WORTH_FILLING * len(in_shaft) ** 2:
+            whole = matrix.toarray().take(head, axis=1)
+            return cls(shaft, head, diagonal, whole[shaft], whole[head])
         columns = matrix[:, head]
         cross = columns[shaft]
         if cross.nnz >= _WORTH_FILLING * len(shaft) * len(head):
@@ -116,6 +119,10 @@ class Factorisation:
             columns[self._shaft] = -(self._gain @ square)
             place = np.full(len(columns), -1)
             place[self._head] = np.arange(len(self._head))
+            if len(i) >= _WORTH_FILLING * len(columns) ** 2:
+                whole = np.diag(self.variances)
+                whole[:, self._head], whole[self._head] = columns, columns.T
+                return whole.take(i * len(whole) + j)
             swap = place[j] < 0  # it is symmetric, so the head's index may come second
             row, column = np.where(swap, j, i), place[np.where(swap, i, j)]
             out = np.where(column < 0, out, columns[row, column])

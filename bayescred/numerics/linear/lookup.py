@@ -1,6 +1,7 @@
 """Rows that each take a number from a table, or blend a few of its entries."""
 
-from dataclasses import dataclass, replace
+from collections import deque
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,9 +11,11 @@ from bayescred.numerics.compiling import kernel
 
 
 @kernel
-def _gather(table: np.ndarray, entries: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
+def _gather(
+    table: np.ndarray, first: int, entries: np.ndarray, shares: np.ndarray, out: np.ndarray
+) -> None:
     for i in range(out.shape[0]):
-        own, total = table[i], out[i]
+        own, total = table[i, first:], out[i]
         for k in range(len(entries)):
             entry = entries[k]
             if len(shares):
@@ -35,6 +38,7 @@ def _scatter(values: np.ndarray, entries: np.ndarray, shares: np.ndarray, out: n
                     )
 
 
+_WORTH_KEEPING = 1e6  # multiplications
 _WHOLE = np.empty((0, 0))
 
 
@@ -58,6 +62,8 @@ class Lookup:
     entries: np.ndarray  # 32-bit, and -1 for none
     shares: np.ndarray | None = None  # None if they are all 1
     basis: np.ndarray | None = None  # entries by columns
+    # The latest large tables, with the coefficients that gave them. Blocks of rows share these.
+    tables: deque[tuple[np.ndarray, np.ndarray]] = field(default_factory=lambda: deque(maxlen=3))
 
     @property
     def is_plain(self) -> bool:
@@ -76,12 +82,24 @@ class Lookup:
         shares = None if self.shares is None else self.shares.take(rows, axis=1)
         return replace(self, entries=self.entries.take(rows, axis=1), shares=shares)
 
+    def _table(self, vectors: np.ndarray) -> np.ndarray:
+        """Without a basis it is the vectors themselves, since a large group is dear to copy."""
+        if self.basis is None:
+            return np.ascontiguousarray(vectors, dtype=float)
+        coefficients = vectors[:, self.columns]
+        if len(vectors) * self.basis.size < _WORTH_KEEPING:
+            return coefficients @ self.basis.T
+        for known, table in tuple(self.tables):
+            if np.array_equal(known, coefficients):
+                return table
+        table = coefficients @ self.basis.T
+        self.tables.append((coefficients.copy(), table))
+        return table
+
     def add_product(self, vectors: np.ndarray, out: np.ndarray) -> None:
         """Add each vector's rows to `out`."""
-        table = vectors[:, self.columns]
-        if self.basis is not None:
-            table = table @ self.basis.T
-        _gather(np.ascontiguousarray(table, dtype=float), self.entries, self._shares, out)
+        first = self.columns.start if self.basis is None else 0
+        _gather(self._table(vectors), first, self.entries, self._shares, out)
 
     def add_pull_back(self, values: np.ndarray, out: np.ndarray) -> None:
         """The transpose of `add_product`."""
