@@ -105,6 +105,9 @@ class Formula:
                 checks.require(frame, name, f"in {call.text}")
                 checks.complete(frame, name)
         computed = {text: self._computed(own, frame) for text, own in arguments.items() if own.tree}
+        # Several terms may read one column of text, which is slow to look up.
+        texts = [name for name in arguments if name not in computed and frame[name].dtype == "str"]
+        computed |= {name: pd.Categorical(frame[name]) for name in texts}
         return frame.assign(**computed) if computed else frame
 
     def _computed(self, factor: Factor, frame: pd.DataFrame) -> np.ndarray | pd.Categorical:

@@ -14,7 +14,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +25,7 @@ from bayescred.likelihoods.families.parts import Part
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.parameters import Draws
 from bayescred.numerics.linear.cross_product import Compressed, CrossProduct, Side
+from bayescred.numerics.linear.products import Products, marks
 from bayescred.numerics.running.threads import spread
 
 _THREAD_WORTHY = 20_000  # rows
@@ -43,64 +43,6 @@ class Weights:
         """From the rows' means, at one structure. Either may be complex."""
         weight = np.ones(1) if part.histories.weight is None else part.histories.weight
         return cls(family.information(mean, weight, at), family.log_effect_variance(at).item())
-
-
-class Summed(NamedTuple):
-    side: Side
-    by_owner: sparse.csr_array | None  # its part of every s_h
-
-
-@dataclass(frozen=True)
-class Products:
-    """The weights of H's two sums, which also serve terms that are not in the model."""
-
-    by_pattern: np.ndarray
-    summing: sparse.csr_array | None  # owners by patterns; None if there is no second sum
-    by_owner: np.ndarray
-    size: int
-    sides: Sequence[Summed] = ()
-
-    def of_side(self, side: Side) -> Summed:
-        return Summed(side, None if self.summing is None else self.summing @ side.rows)
-
-    def values(self, block: CrossProduct, one: Summed, other: Summed) -> np.ndarray:
-        sums = [(one.side.compressed, other.side.compressed, self.by_pattern)]
-        if one.by_owner is not None and other.by_owner is not None:
-            sums.append((Compressed.of(one.by_owner), Compressed.of(other.by_owner), self.by_owner))
-        return block.values(*sums)
-
-    def _block(self, one: Summed, other: Summed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        def meetings() -> sparse.csr_array:
-            left, right = (
-                own.side.rows if own.by_owner is None else own.by_owner for own in (one, other)
-            )
-            met = marks(left).T @ marks(right)
-            return (
-                met
-                if one.by_owner is None
-                else met + marks(one.side.rows).T @ marks(other.side.rows)
-            )
-
-        block = CrossProduct(one.side, other.side, meetings)
-        return self.values(block, one, other), block.i, block.j
-
-    def cross(self, new: Summed) -> sparse.csr_array:
-        """H between a new side's columns, which start at zero, and the model's."""
-        values, i, j = map(np.concatenate, zip(*(self._block(new, own) for own in self.sides)))
-        return sparse.csr_array((values, (i, j)), (len(new.side.columns), self.size))
-
-    def between_entries(self, one: Summed, other: Summed) -> sparse.csr_array:
-        """H between two new sides' entries, before any basis."""
-        left, right = one.side.rows, other.side.rows
-        out = left.T @ (right * self.by_pattern[:, None])
-        if one.by_owner is not None and other.by_owner is not None:
-            out = out + one.by_owner.T @ (other.by_owner * self.by_owner[:, None])
-        return sparse.csr_array(out)
-
-
-def marks(matrix: sparse.csr_array) -> sparse.csr_array:
-    """A 1 wherever it stores a number, so that no product of such matrices can cancel."""
-    return sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
 
 
 class Information:

@@ -49,7 +49,8 @@ class Candidates:
         self._margin = cache(self._made_margin)
 
     def _column(self, name: str) -> pd.DataFrame:
-        return self._book.frame[[name]].iloc[self._rows.source]
+        table = self._book.frame[[name]].iloc[self._rows.source]
+        return table.astype("category") if table[name].dtype == "str" else table
 
     def _has(self, kind: type, *columns: str) -> bool:
         alike = (own for own in self._setting.terms if isinstance(own, kind))

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from bayescred.data.grouping import distinct
 from bayescred.data.terms.term import Term
 from bayescred.likelihoods.estimating.expansion import Expansion, Pilot
 from bayescred.likelihoods.estimating.information import (
@@ -26,6 +27,7 @@ from bayescred.likelihoods.families.parts import Part
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.terms.placed import Alike
 from bayescred.numerics.linear.cross_product import Side
+from bayescred.numerics.linear.products import Products
 from bayescred.numerics.running.threads import slices
 from bayescred.numerics.variance_test import VarianceScores
 
@@ -99,8 +101,8 @@ class Screen:
         rows, at = experience.unmerged, rater.read(structure)
         if rows is not experience.rows:
             rows = experience.schema.rated(rows, experience.book.frame.iloc[rows.source])
-        self._histories, _ = family.histories(rows, np.arange(len(rows)))
-        part = Part(self._histories, rater.predictor.by_row(rows))
+        histories, _ = family.histories(rows, np.arange(len(rows)))
+        part = Part(histories, rater.predictor.by_row(rows))
         log_rate = part.patterns.log_rates(structure[None])
         [self._scores] = log_rate_slopes(family, part.histories, log_rate, at)
         mean = np.exp(log_rate)[0, part.histories.pattern] * part.histories.offset
@@ -122,39 +124,56 @@ class Screen:
         self._move = solution.move @ expansion.directions
         self._move[effects.columns] += solution.effects - model.effects
         each = self._scores[part.histories.pattern] / part.copies[part.histories.owner]
-        self._risk_scores = part.histories.by_pattern(each)
-        self._risk_weights = part.histories.by_pattern(weights.row)
+        self._histories, self._weights = part.histories, weights
         self._left_over = 1 / (1 + weights.variance * part.histories.summed(weights.row))
+        # The same cross-product, of the risks' own scores.
+        if len(part) == len(rows):
+            squares = np.bincount(
+                part.histories.pattern, each**2 * part.copies[part.histories.owner]
+            )
+            self._scatter = Products(squares, None, np.empty(0), size)
+        else:
+            summing = part.histories.by_pattern(each)
+            self._scatter = Products(np.zeros(len(rows)), summing, part.copies, size)
+        self._each = each
 
     def _explained(self, cross: sparse.csr_array) -> np.ndarray:
         by_z = cross[:, self._columns].toarray() * self._sigma
         by_fixed = (cross @ self._directions.T).toarray() + by_z @ self._solution.response.T
         return np.hstack([self._solution.precision.whitened_slopes(by_z), by_fixed @ self._root])
 
-    def _kurtosis(self, side: Side, by_risk: sparse.csr_array, dispersion: float) -> float:
-        copies = self._histories.copies
-        variances = (self._risk_weights @ side.rows) * (dispersion * self._left_over)[:, None]
-        fourth, normal = ((copies @ own).sum() for own in (by_risk**4, 3 * variances**2))
-        return max(float((fourth - normal) / (copies @ variances).sum()), 0.0)
+    def _kurtosis(self, side: Side, dispersion: float) -> float:
+        """From each risk's score in each level."""
+        histories, row = self._histories, self._weights.row
+        if self._scatter.summing is None:
+            scores, variances, owner = self._each, row, histories.owner
+        else:
+            level = side.rows.indices[histories.pattern]
+            stay, first = distinct([histories.owner, level], len(level))
+            scores, variances = np.bincount(stay, self._each), np.bincount(stay, row)
+            owner = histories.owner[first]
+        variances, copies = dispersion * variances * self._left_over[owner], histories.copies[owner]
+        return max(
+            float(copies @ (np.square(scores**2) - 3 * variances**2) / (copies @ variances)), 0.0
+        )
 
     def scored(self, term: Term, codes: np.ndarray) -> Scored:
         [placed] = Alike.at(0, [(0, term)]).terms
         side = Side.of(placed.lookup(codes), 0)
         new = self._products.of_side(side)
         cross, entries = self._products.cross(new), self._products.between_entries(new, new)
-        by_risk, copies = self._risk_scores @ side.rows, self._histories.copies
+        shown = self._scatter.between_entries(*[self._scatter.of_side(side)] * 2)
         score, measured, basis = self._scores @ side.rows, None, side.basis
         if basis is None:
             alone, square = entries.diagonal(), entries
-            dispersion = float((copies @ by_risk**2).sum() / alone.sum())
+            dispersion = float(shown.diagonal().sum() / alone.sum())
         else:
-            shown = by_risk.T @ (by_risk * copies[:, None])
             # With every entry scaled alike, so that no far-out value decides it.
             unit = basis / np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
             dispersion = float(((shown @ unit) * unit).sum() / ((entries @ unit) * unit).sum())
             score, measured = score @ basis, basis.T @ (shown @ basis)
             alone = square = basis.T @ (entries @ basis)
-        dispersion = max(dispersion, 1e-9 if copies.sum() >= _MANY_RISKS else 1.0)
+        dispersion = max(dispersion, 1e-9 if self._histories.copies.sum() >= _MANY_RISKS else 1.0)
         if len(score) <= _MOST_ROTATED:
             explained = self._explained(cross)
             information = square - explained @ explained.T
@@ -173,7 +192,7 @@ class Screen:
             dispersion=dispersion,
             alone=alone,
             measured=measured,
-            kurtosis=self._kurtosis(side, by_risk, dispersion) if basis is None else 0.0,
+            kurtosis=self._kurtosis(side, dispersion) if basis is None else 0.0,
         )
 
     def shared_information(self, one: Scored, other: Scored) -> np.ndarray:
@@ -181,5 +200,6 @@ class Screen:
         sides = (self._products.of_side(own.side) for own in (one, other))
         entries = self._products.between_entries(*sides)
         left, right = one.side.basis, other.side.basis
-        block = entries.toarray() if right is None else entries @ right
-        return (block if left is None else left.T @ block) - one.explained @ other.explained.T
+        block = entries if right is None else entries @ right
+        block = block if left is None else left.T @ block
+        return np.asarray(block - one.explained @ other.explained.T)

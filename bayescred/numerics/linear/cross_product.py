@@ -110,6 +110,17 @@ class Side:
         return self.first_column + np.arange(count)
 
 
+def dense_sum(
+    shape: tuple[int, int], *products: tuple[Compressed, Compressed, np.ndarray]
+) -> np.ndarray:
+    """Of A' W B over each (A, B, W)."""
+    nowhere = np.empty(0, np.int32)
+    total = Compressed(nowhere, nowhere, np.zeros(shape[0] * shape[1]))
+    for one, other, weight in products:
+        _add_products(one, other, weight, total, shape[1])
+    return total.value.reshape(shape)
+
+
 class CrossProduct:
     """`i` and `j` are the columns of the places at which the block may be other than zero."""
 
