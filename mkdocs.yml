@@ -15,6 +15,7 @@ nav:
       - fleet.md
       - postcodes.md
       - curves.md
+      - screening.md
       - money.md
       - large-losses.md
       - own-tariff.md

@@ -19,6 +19,7 @@ PARTS = {
     "audit": "accuracy.audit",
     "level_studies": "accuracy.level_studies",
     "curves": "accuracy.curves",
+    "screening": "accuracy.screening",
     "real_books": "accuracy.real_books",
     "lee_kim_ahn": "papers.lee_kim_ahn",
     "lo_fung_zhu": "papers.lo_fung_zhu",
