@@ -11,7 +11,7 @@ from bayescred.data.experience import Experience
 from bayescred.data.formula import Formula
 from bayescred.data.renewals import quote
 from bayescred.data.rows import Rows, Table
-from bayescred.errors import DataError
+from bayescred.errors import DataError, DataWarning, warn
 
 type Beta = Sequence[float] | np.ndarray | Mapping[str, float] | pd.Series
 
@@ -32,6 +32,12 @@ class Frame:
             raise DataError(
                 f"The simulators have no true values for {parsed.calls[0].text}. Write the shape "
                 "as plain terms with their beta, or put it in a column named as manual_rate=."
+            )
+        if groups := [own.name for own in parsed.groups if own.columns != (roles.get("risk"),)]:
+            warn(
+                f"The simulators draw no effects for (1 | {groups[0]}), so its levels are all "
+                "alike. Put each level's relativity in a column named as manual_rate=.",
+                DataWarning,
             )
         self.response = parsed.response
         self.table = frame.assign(**{self.response: 0})

@@ -117,9 +117,11 @@ class Candidates:
         return replace(term), term.paired(*(self._margin(name)[2] for name in pair))
 
     def pairs(self, columns: Sequence[str]) -> Iterator[Candidate]:
-        """Of those columns, with each other and with the formula's own."""
-        every = list(dict.fromkeys([*columns, *self._rated]))
-        pairs = [pair for pair in combinations(every, 2) if pair[0] in columns]
+        """Of those columns, with each other and with the formula's own, in the table's order."""
+        every = [
+            name for name in self._book.frame.columns.unique() if name in {*columns, *self._rated}
+        ]
+        pairs = [pair for pair in combinations(every, 2) if {*pair} & {*columns}]
         if len(pairs) > MAX_PAIRS:
             raise LimitError(
                 f"{len(every):,} columns make {len(pairs):,} pairs; the limit is {MAX_PAIRS:,}. "

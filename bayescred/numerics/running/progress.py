@@ -1,5 +1,6 @@
 """One progress bar for notebooks and terminals."""
 
+import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -39,6 +40,7 @@ def watched[T](items: Iterable[T], total: int, description: str | None) -> Itera
 
 @contextmanager
 def progress(shown: bool, description: str, unit: str = "proposals") -> Iterator[tqdm]:
-    bar = tqdm(desc=description, disable=not shown, file=_stream(), leave=False, unit=f" {unit}")
+    hidden = not shown or bool(os.environ.get("TQDM_DISABLE"))
+    bar = tqdm(desc=description, disable=hidden, file=_stream(), leave=False, unit=f" {unit}")
     with bar, event.install_listener("numba:compile", _CompileNotice(bar)):
         yield bar

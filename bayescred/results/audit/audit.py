@@ -9,7 +9,7 @@ import pandas as pd
 from bayescred.data.renewals import own_quote
 from bayescred.likelihoods.base import FEW_DRAWS, Prices
 from bayescred.likelihoods.pricing.premiums import NO_INTERVAL
-from bayescred.results.audit import balance, dispersion, estimates, periods, premiums
+from bayescred.results.audit import balance, curves, dispersion, estimates, periods, premiums
 from bayescred.results.audit.check import Check
 from bayescred.results.explaining.ledger import Ledger
 from bayescred.results.fitted import Fitted
@@ -50,7 +50,7 @@ class Audit:
         fitted = self._fitted
         with np.errstate(all="ignore"):  # a fit that has overflowed is audited too
             own_rows = self._own_rows
-            return {
+            checks = {
                 "convergence": estimates.convergence(fitted),
                 "bounds": estimates.bounds(fitted),
                 "premiums": premiums.premiums(self._ledger, own_rows),
@@ -59,6 +59,8 @@ class Audit:
                 "premium balance": balance.of_premiums(self._ledger, own_rows),
                 "dispersion": self._dispersion,
             }
+            of_curves = curves.curves(self._ledger)
+        return checks | {"curves": of_curves} if of_curves else checks
 
     @cached_property
     def checks(self) -> dict[str, Check]:

@@ -123,9 +123,9 @@ def test_what_is_not_known_in_advance_is_never_offered():
 
 def test_select_tariff_builds_the_true_formula_and_is_its_fit(capsys, tmp_path):
     found = bc.classical.select_tariff(model("n ~ age + use"), ["age", "zone", "km", "noise"])
-    assert set(found.steps.index) == {"s(age)", "(1 | zone)", "ti(km, use)"}
+    assert set(found.steps.index) == {"s(age)", "(1 | zone)", "ti(use, km)"}
     assert found.formula.startswith("n ~ use + ") and " age " not in found.formula
-    assert "+ ti(km, use), gain" in capsys.readouterr().out
+    assert "+ ti(use, km), gain" in capsys.readouterr().out
     assert "do not allow for the selection" in repr(found) and "Terms added" in repr(found)
     np.testing.assert_allclose(
         found.premiums().premium, eb(model(found.formula)).premiums().premium, rtol=0.003

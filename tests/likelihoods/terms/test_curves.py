@@ -60,6 +60,12 @@ def test_the_intervals_cover_the_true_rates():
     assert 0.85 < np.mean(covered) < 0.95
 
 
+def test_the_audit_names_a_curve_that_the_book_strays_from(result):
+    assert result.checks().verdict["curves"] == "passed"
+    wrong_way = eb(model("n ~ s(value, monotone='decreasing')"))
+    assert any("Check the direction of monotone=" in note for note in wrong_way.notes)
+
+
 def test_a_columns_unit_and_origin_change_nothing(result):
     moved = DATA.assign(age=12 * DATA.age - 7.0, value=DATA.value * 160)
     again = eb(model(data=moved)).premiums(moved[:200])
