@@ -49,6 +49,7 @@ nav:
       - performance.md
       - studies.md
       - level-accuracy.md
+      - curve-accuracy.md
       - departures.md
 markdown_extensions: [tables, fenced_code, toc]
 validation:

@@ -135,7 +135,7 @@ HAMILTONIAN = Route(
     is_final=lambda target: target.levels > 0,  # with many levels NUTS would take hours
     refusal=(
         "sampler='hamiltonian' is for log-link models whose risk effects are integrated out, "
-        "and which have (1 | group) terms, cells, a calendar effect or at least "
+        "and which have (1 | group) terms, curves, cells, a calendar effect or at least "
         f"{_WIDE_TARIFF} coefficients. Use sampler='auto'."
     ),
 )

@@ -21,6 +21,7 @@ from scipy import stats
 
 import bayescred as bc
 from bayescred.classical import empirical_bayes
+from bayescred.results.core import fitted_of
 from benchmarks import books, common
 from benchmarks import curve_books as known
 from benchmarks.curve_books import CROSSED, TRUTHS, centred, log_effects, model_of, simulated
@@ -193,7 +194,10 @@ def default_sampling(effort: float) -> pd.DataFrame:
 
 def _french_fit(data: pd.DataFrame, formula: str, **roles: str) -> bc.Result:
     book = bc.Portfolio(data, formula, exposure="Exposure", **roles)
-    return empirical_bayes(bc.poisson_shared(book, effect=None))
+    model = bc.poisson_shared(book, effect=None)
+    # A tenth of the draws fix a premium well enough, and pricing takes most of this study's time.
+    structures = fitted_of(empirical_bayes(model)).structures[::10]
+    return bc.Result(model.likelihood, structures, {"method": EMPIRICAL})
 
 
 def _review(seed: int, policies: int) -> Records:

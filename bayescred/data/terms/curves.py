@@ -29,6 +29,7 @@ from bayescred.errors import DataError
 _EVERY_VALUE = 128  # with up to this many distinct values, each is a knot
 _KNOTS = 40  # otherwise this many at quantiles, and as many again at even distances
 _BENDS = 20
+_TAIL, _TAIL_LENGTH = 0.0025, 0.1  # its share of the exposure; its scale, over the bulk's width
 _FINE = 4096  # codes between one knot and the next
 # Of a monotone curve. The spread is the s.d. of their logs; a wide one lets a stretch be level.
 _STEPS, _STEP_SPREAD, _STEP_LIKENESS = 10, 2.0, 0.5
@@ -43,6 +44,17 @@ def _knots(places: np.ndarray, shares: np.ndarray) -> np.ndarray:
     # Both sides of a wide gap, so that no knot lies far from the book's values.
     before = (after - 1)[np.diff(places)[after - 1] > np.ptp(places) / _KNOTS]
     return places[np.unique([*at_quantiles(shares, _KNOTS), *after, *before, len(places) - 1])]
+
+
+def _with_short_tails(t: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Distances beyond the bulk of the book count by their logs. A spline's variance grows with the
+    cube of the distance, so a stray value, such as a car aged 99, could otherwise pay anything."""
+    low, high = t[np.searchsorted(np.cumsum(shares), [_TAIL, 1 - _TAIL])]
+    if low == high:
+        return t
+    within, length = np.clip(t, low, high), _TAIL_LENGTH * (high - low)
+    shortened = within + np.sign(t - within) * length * np.log1p(np.abs(t - within) / length)
+    return (shortened - shortened[0]) / np.ptp(shortened)
 
 
 def _codes(places: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -94,6 +106,7 @@ class Curve(FunctionTerm):
         if direction:
             steps = direction * _ramps(t, at_knots)
             return MonotoneCurve(name, written.columns, written.inputs, axis, knots, steps)
+        t = _with_short_tails(t, at_knots)
         line = t - at_knots @ t
         low, high = np.minimum.outer(t, t), np.maximum.outer(t, t)
         straight = np.column_stack([np.ones(len(t)), line])

@@ -107,3 +107,11 @@ def test_the_working_model_serves_beside_a_risk_effect(family, monkeypatch):
     rough = curve()
     assert 0 < np.abs((rough - exact).mean(axis=0) / exact.std(axis=0)).max() < 0.25
     np.testing.assert_allclose(rough.std(axis=0), exact.std(axis=0), rtol=0.1)
+
+
+def test_a_stray_value_with_no_claims_pays_about_as_the_nearest_ones_do():
+    data = known.simulated("y ~ s(wiggly)", "poisson", False, 1000, 0)
+    data.loc[0, ["wiggly", "y"]] = 150, 0
+    rates = eb(known.model_of(data, "y ~ s(wiggly)", "poisson", False)).premiums(data).premium
+    assert 0.4 < rates[0] / rates[data.wiggly == 24].mean() < 2.5
+    assert rates.sum() == pytest.approx(data.y.sum(), rel=0.005)
