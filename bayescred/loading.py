@@ -6,7 +6,7 @@ from importlib import import_module
 
 import xarray as xr
 
-from bayescred.errors import BayescredWarning, FileFormatError, LimitError
+from bayescred.errors import BayescredWarning, DataError, FileFormatError, LimitError
 from bayescred.likelihoods.base import Rater
 from bayescred.results.core import fitted_of
 from bayescred.results.files import earlier, integrity, packing, record, storage
@@ -112,7 +112,7 @@ def load(path: str | os.PathLike[str]) -> Result | TestResult:
             f"damaged files. {error} Then refit."
         ) from None
     except Exception as error:  # a damaged header can break any step, in any way
-        cause = error if type(error) is ValueError else repr(error)
+        cause = str(error).rstrip(".") if type(error) in (ValueError, DataError) else repr(error)
         raise FileFormatError(
             f"{os.fspath(path)} is damaged, or holds a kind of result from a newer bayescred: "
             f"{cause}. Restore it from a copy, or upgrade."

@@ -163,6 +163,8 @@ def price(args: Namespace) -> None:
         _say(
             args, f"{unseen:,} of the {len(new):,} rows to price are risks that the fit never saw."
         )
+    elif new is not None and risk and risk not in new:
+        _say(args, f"The file has no column {risk!r}, so every row is priced as new business.")
     with ExitStack() as outputs:  # none takes its name until all are written
         if args.out:
             writing.write_table(table, outputs.enter_context(destination.atomic(args.out)))

@@ -14,6 +14,7 @@ from bayescred.results.audit.audit import Audit
 from bayescred.results.audit.balance import TOLERANCE
 from bayescred.results.display import number
 from bayescred.results.explaining.ledger import Ledger
+from bayescred.results.fitted import Fitted
 
 # How far a table of risks may be from the book in force before a sum over it misleads. Part-years
 # alone put unit exposure a fifth above the real one.
@@ -22,7 +23,7 @@ _FAR = 0.1  # between the manual and technical totals: worth a word even if chan
 
 
 def rebalance(
-    ledger: Ledger,
+    fitted: Fitted,
     audit: Audit,
     new: Table | None,
     history: Table | None,
@@ -30,7 +31,6 @@ def rebalance(
     floor: float | None,
     cap: float | None,
 ) -> pd.DataFrame:
-    fitted = ledger.fitted
     if isinstance(total, str):
         checks.choice("total", total, ["manual", "technical", "actual"])
     quote = fitted.quote(new, history, weighted=True)
@@ -40,7 +40,7 @@ def rebalance(
     checks.refuse(table, bad, "premium", "no positive relativity", "Price these rows separately.")
     base = manual * fitted.amounts(quote)
     technical = base @ relativity
-    target = _target(ledger, total, base.sum(), technical)
+    target = _target(fitted, total, base.sum(), technical)
     low, high = floor or 0.0, np.inf if cap is None else cap
     if not 0 <= low <= high or not high > 0:
         raise ValueError(f"Need 0 <= floor <= cap; got floor={floor!r} and cap={cap!r}.")
@@ -57,7 +57,7 @@ def rebalance(
     if new is None:
         _warn_unless_in_force(fitted.experience, quote, history)
     if total is None:
-        _warn_if_income_moves(audit, target, technical)
+        _warn_if_income_moves(audit, fitted.experience.has_book, target, technical)
     reachable = min(max(target, least), most)
     log_factor = optimize.brentq(lambda f: base @ limited(f) - reachable, -50, 50, xtol=1e-14)
     out = table[["manual", "credibility"]].assign(
@@ -69,17 +69,20 @@ def rebalance(
     return out
 
 
-def _target(ledger: Ledger, total: float | str | None, manual: float, technical: float) -> float:
+def _target(fitted: Fitted, total: float | str | None, manual: float, technical: float) -> float:
     if total == "actual":
-        return manual * ledger.actual_over_manual
+        return manual * Ledger(fitted).actual_over_manual
     if total == "technical":
         return technical
     return manual if total is None or total == "manual" else float(total)
 
 
-def _warn_if_income_moves(audit: Audit, manual: float, technical: float) -> None:
+def _warn_if_income_moves(audit: Audit, has_book: bool, manual: float, technical: float) -> None:
     move = manual / technical - 1
-    if abs(move) > _FAR or (abs(move) > TOLERANCE and audit.manual_balance.findings):
+    if abs(move) <= TOLERANCE:
+        return
+    # Only the book can show that a small move is chance.
+    if abs(move) > _FAR or not has_book or audit.manual_balance.findings:
         warn(
             f"The premiums are balanced to the manual total, {number(manual)}, but their "
             f"technical total is {number(technical)}, so income moves by {move:+.0%}. To keep "

@@ -382,7 +382,7 @@ class Result(Core, Displayed):
         >>> limited["relativity"].agg(["min", "max"]).round(2).tolist()
         [0.8, 1.5]
         """
-        return rebalancing.rebalance(self._ledger, self._audit, new, history, total, floor, cap)
+        return rebalancing.rebalance(self._fitted, self._audit, new, history, total, floor, cap)
 
     # Money
 

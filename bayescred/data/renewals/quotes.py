@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayescred.data import checks, exposure
+from bayescred.data.book import Book
 from bayescred.data.experience import Experience
 from bayescred.data.labels import check_against, match_labels, risk_codes, warn_of_strangers
 from bayescred.data.renewals.coming import last_period, next_period, next_row
@@ -109,6 +110,7 @@ def _quote(
         rows = replace(rows, cell=cell[: len(frame)])
     step = np.full(len(frame), history.next_step if history else experience.next_step)
     if places is None:
+        _warn_of_mislaid_columns(book, frame)
         step = _steps(experience, frame, rows, known, step)
         if book.risk and experience.has_book:
             warn_of_strangers(book.risk, labels, (known >= 0) | amended, experience.labels)
@@ -118,6 +120,25 @@ def _quote(
     # The book's own risks can be beyond it too: in the period, or by what history= says of them.
     warn_of_values_beyond(book.formula, experience.schema.terms, frame)
     return Quote(replace(rows, step=step), past, experience.with_known_cells(frame), known, amended)
+
+
+def _warn_of_mislaid_columns(book: Book, frame: pd.DataFrame) -> None:
+    """Some columns may be left out, so one that is misspelt or in the index would go unnoticed."""
+    for column, outcome in (
+        (book.risk, "they are priced as new business, with NO EXPERIENCE RATING"),
+        (book.period, "they are priced for the next period"),
+        (book.multiplicity, "each counts as one risk"),
+    ):
+        if column is None or column in frame:
+            continue
+        unknown = frame.loc[:, ~frame.columns.isin(book.frame.columns)]
+        if column in frame.index.names:
+            remedy = "It is in the index: call .reset_index() first."
+        elif close := checks.near_match(column, unknown):
+            remedy = f"If {close!r} is that column, rename it; otherwise drop it."
+        else:
+            continue
+        warn(f"The rows to price have no column {column!r}, so {outcome}. {remedy}", DataWarning)
 
 
 def _warn_of_missing_pasts(column: str, labels: pd.Index, told: np.ndarray) -> None:

@@ -127,6 +127,36 @@ def test_a_known_risk_is_never_priced_as_new_in_silence(tmp_path):
         shared.premiums(new.drop(columns="risk"), history=past)
 
 
+@pytest.mark.parametrize("column", ["policy", "year", "copies"])
+def test_a_column_that_may_be_left_out_is_not_mislaid_in_silence(column, tmp_path):
+    data = count_data(40, 3).rename(columns={"risk": "policy", "t": "year"})
+    data = data.assign(copies=2, years=5)
+    roles = COUNTS | {"risk": "policy", "period": "year", "multiplicity": "copies"}
+    with ignoring(bc.BayescredWarning):
+        full = eb(bc.poisson_shared(bc.Portfolio(data, "n ~ g", **roles)))
+    new = full.in_force().head(3)
+    fit = shared_copy(full, tmp_path) if column == "policy" else full
+    without = fit.premiums(new.drop(columns=column))  # 'years' is the book's own, so no misspelling
+    for rows, remedy in (
+        (new.set_index(column), "reset_index"),
+        (new.rename(columns={column: column.title()}), column.title()),
+        (new.rename(columns={column: f"{column}_n"}), f"{column}_n"),
+    ):
+        with pytest.warns(bc.DataWarning, match=f"no column '{column}'.*{remedy}"):
+            np.testing.assert_array_equal(fit.premiums(rows), without)
+
+
+def test_rebalancing_needs_no_book_however_far_income_moves(tmp_path):
+    full = result_of("eb_groups")
+    shared, past, live = shared_copy(full, tmp_path), full.book.data, full.in_force()
+    priced = full.premiums(live)
+    new = live[(priced.relativity - 1).abs().between(0.06, 0.09)].head(1)
+    with pytest.warns(bc.DataWarning, match="income moves"):
+        balanced = shared.rebalance(new, history=past)
+    np.testing.assert_allclose(balanced.premium, priced.manual[new.index])
+    np.testing.assert_allclose(balanced.technical, priced.premium[new.index])
+
+
 def test_what_takes_a_result_asks_for_the_book(tmp_path):
     shared = shared_copy(result_of("eb_groups"), tmp_path)
     for call in (
@@ -233,6 +263,7 @@ def test_the_command_line_saves_and_prices_without_the_data(tmp_path, monkeypatc
     assert main(["price", "new.csv", "--load", "fit.nc", "--history", "book.csv"]) == 0
     assert capsys.readouterr().out == expected
     assert main(["price", "quotes.csv", "--load", "fit.nc"]) == 0
-    assert NO_PAST not in capsys.readouterr().err
+    told = capsys.readouterr().err
+    assert NO_PAST not in told and "no column 'risk', so every row is priced as new" in told
     assert main(["price", "--load", "fit.nc"]) == 1
     assert NEEDS_BOOK in capsys.readouterr().err
