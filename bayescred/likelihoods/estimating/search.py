@@ -305,7 +305,7 @@ class Search:
         weak = self.of_sigmas.start + np.flatnonzero(is_weak)
         point = best.point.copy()
         point[weak] = np.maximum(np.abs(point[weak]), NEARLY_ZERO)
-        usable, share, last_size = best.point, 1.0, np.inf
+        usable, share, last_size, least = best.point, 1.0, np.inf, np.inf
         for _ in range(_CORRECTIONS):
             if (found := self._matched(point)) is None:
                 return replace(best, point=usable)
@@ -317,11 +317,14 @@ class Search:
             size = np.sqrt(abs(step @ gradient + step[weak] @ of_weak))
             stride = np.abs(step[self.of_sigmas]).max()
             share /= 2 if size > max(last_size, 1) else 1
-            usable, last_size = point, size
+            if size <= max(least, 1):
+                usable = point
+            last_size, least = size, min(size, least)
             point = point + share * step / max(1.0, stride / _LONGEST_SIGMA_STEP)
             if size < _CORRECTED and np.abs(step[weak]).max(initial=0) < _SIGMA_SETTLED:
                 break
-        return replace(best, point=point)
+        # Along a nearly flat direction the steps can run away; the nearest point is then kept.
+        return replace(best, point=point if last_size <= max(least, 1) else usable)
 
     def zero_notes(self) -> dict[int, str]:
         """For each column that may be estimated at zero, what to say if it is."""
