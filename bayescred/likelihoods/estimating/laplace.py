@@ -46,6 +46,7 @@ class Integral:
     structure: np.ndarray
     loglik: float
     gradient: np.ndarray
+    mode: np.ndarray  # of z
     mean: np.ndarray  # of z, roughly: the mode plus `a`
     information: Arrow  # H
     precision: Factorisation
@@ -97,6 +98,13 @@ class Laplace:
 
     def _weights(self, mean: np.ndarray, whole: np.ndarray) -> Weights:
         return Weights.of(self.family, self.part, mean, self.likelihood.read(whole))
+
+    def pattern_information(self, whole: np.ndarray) -> np.ndarray:
+        """On each pattern's log rate, less what the risks' own effects could explain."""
+        histories, weights = self.part.histories, self._weights(self._means(whole), whole)
+        left = self.part.copies / (1 + weights.variance * histories.summed(weights.row))
+        by_row = weights.row * left[histories.owner]
+        return np.bincount(histories.pattern, by_row, len(self.part.patterns))
 
     def _precision(self, structure: np.ndarray, z: np.ndarray) -> Factorisation:
         whole = self.with_effects(structure, z)
@@ -213,7 +221,7 @@ class Laplace:
         loglik = state.value - precision.log_det / 2 + shift @ state.by_z
         gradient = state.by_structure - by_structure / 2 + change
         self._latest = Integral(
-            structure.copy(), loglik, gradient, state.z + shift, arrow, precision
+            structure.copy(), loglik, gradient, state.z, state.z + shift, arrow, precision
         )
         self._latest_mode, self._guide = state.z, precision
         return self._latest

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from bayescred.likelihoods.estimating.laplace import Integral, Laplace
+from bayescred.likelihoods.estimating.thin_ends import ThinEnds
 from bayescred.numerics.linear.factorisation import Factorisation
 
 _PROBES = 16  # directions in which f is measured; each costs two gradients a round
@@ -35,7 +36,10 @@ class TermPosterior:
         """Unless `matched`, it is Laplace's own normal law."""
         self._laplace, self._integral, self.precision = laplace, integral, integral.precision
         self.sigma, self._drift = structure[laplace.sigma_columns], laplace.drift
-        self.mean, self.stretch = integral.mean, np.ones(len(self.sigma))
+        # Neither the shift from the mode nor a probe can be trusted along these.
+        self._thin = ThinEnds(laplace, self.sigma, self.precision)
+        self.mean = integral.mean - self._thin.part_of(integral.mean - integral.mode)
+        self.stretch = np.ones(len(self.sigma))
         self._slopes: np.ndarray | None = None  # their mean, in the structure
         for _ in range(_ROUNDS * matched):
             self._match(structure, self._signs)
@@ -54,13 +58,15 @@ class TermPosterior:
 
     @np.errstate(all="ignore")
     def _match(self, structure: np.ndarray, signs: np.ndarray) -> None:
-        moves = _REACH * self.precision.coloured(signs * self.stretch)
+        unprobed = signs * self.stretch @ self._thin.axes.T @ self._thin.axes
+        moves = _REACH * self.precision.coloured(signs * self.stretch - unprobed)
         points = self.mean + np.vstack([0 * self.mean, moves, -moves])
         by_z, slopes = self._laplace.slopes_at(structure, points)
         if not np.isfinite(slopes).all():
             return
         ahead, behind = np.split(by_z[1:], 2)
         falls = self.precision.whitened_slopes(behind - ahead) / (2 * _REACH * self.stretch)
+        falls += unprobed / self.stretch
         self.stretch = np.clip((signs * falls).mean(axis=0), *_CURVATURE_RANGE) ** -0.5
         weights = np.append(2 / 3, np.full(2 * _PROBES, 1 / (6 * _PROBES)))
         step, change = self._laplace.newton_step(
@@ -89,12 +95,14 @@ class TermPosterior:
 
     def draws(self, count: int) -> np.ndarray:
         """Of the coefficients."""
-        sigma, precision = self.sigma, self.precision
+        sigma, precision, thin = self.sigma, self.precision, self._thin
         if any(own.basis is not None for own in self._laplace.effects.lookups):
             sigma = self._widened()
             precision = self._integral.information.precision(sigma)
-        half = sigma * self._departures(count // 2, precision)
-        return self.sigma * self.mean - self._drift * self.sigma**2 / 2 + np.vstack([half, -half])
+            thin = ThinEnds(self._laplace, sigma, precision)
+        half = self._departures(count // 2, precision)
+        whole = self._laplace.with_effects(self._integral.structure, self.mean)
+        return whole[self._laplace.columns] + sigma * thin.reshaped(np.vstack([half, -half]), whole)
 
     def gradient(self) -> np.ndarray:
         """Of the log-likelihood in the structure, with the levels integrated out."""
