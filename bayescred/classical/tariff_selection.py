@@ -116,6 +116,7 @@ def select_tariff(
         priced. The response, columns derived from it and identifiers are never offered.
     least_gain
         The log evidence that a term must add. A term with no effect passes 3 about once in 100.
+        Its p-value must be as low as that too, so that one huge claim does not earn a term.
     progressbar
         Whether to show a progress bar, and print each term as it is added.
 

@@ -11,6 +11,7 @@ from bayescred.numerics.running.threads import spread
 from bayescred.numerics.variance_test import p_value
 
 _SHORT_LIST = 16
+_RARE = 0.01  # a p-value; a gain of g usually has one below exp(-g) / 5
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,10 @@ def best_together(screen: Screen, candidates: list[Candidate], least_gain: float
         # Values' own effects could take all of a curve's, so the curve goes first.
         place = max(left, key=lambda own: (candidates[own].kind != OWN_EFFECT, gains[own]))
         candidate, added = candidates[place], left.pop(place)
-        chosen.append(Chosen(candidate, gains[place], p_value(added.components())))
+        # One huge claim in a small level has a large gain, but so it often has by chance.
+        if (chance := p_value(added.components())) > max(_RARE, np.exp(-least_gain) / 5):
+            continue
+        chosen.append(Chosen(candidate, gains[place], chance))
         if added.information.ndim == 1:
             break
         others = [

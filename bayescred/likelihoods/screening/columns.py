@@ -14,7 +14,11 @@ from bayescred.data.terms.axis import is_numeric, is_ordered
 from bayescred.errors import DataWarning, warn
 
 _NAMED_AS_ID = re.compile(
-    r"(?i:(^|[\W_])(id|no|nr|num|number|ref|key)$|^id[\W_])|^ID|[a-z](I[dD]|No|Num)$"
+    r"(?i:(^|[\W_])(id|nb|no|nr|num|number|ref|key)$|^id[\W_])|^ID"
+    r"|[a-z](I[dD]|N[bor]|Num|Number|Ref|Key)$"
+)
+_WRITTEN_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](\d\d?|[A-Za-z]{3})[-/.](\d{4}|\d\d))([ T]\d\d?:.*)?"
 )
 _NEARLY_UNIQUE = 0.5  # distinct values for each risk
 _DENSE_NUMBERS = 20  # the range of serial numbers is at most this many times their count
@@ -68,9 +72,11 @@ def _fault(name: str, values: pd.Series, rows: Rows) -> str | None:
     if values.isna().any() or (is_numeric(values) and np.isinf(values.to_numpy(float)).any()):
         return "has missing or infinite values"
     try:
-        codes = pd.factorize(values)[0]
+        codes, levels = pd.factorize(values)
     except TypeError:
         return "holds lists or other objects"
+    if not is_numeric(values) and all(_WRITTEN_DATE.fullmatch(str(own)) for own in levels):
+        return "holds dates"  # as text, which is how pandas reads them from a CSV file
     if not codes.any():
         return "has one value"
     if _reveals_claims(codes, rows) or _follows_response(values, rows):

@@ -13,6 +13,8 @@ from bayescred.likelihoods.estimating.random_effects import RandomEffects
 from bayescred.likelihoods.log_link_base import LogLinkBase
 from bayescred.likelihoods.terms.placed import Placed
 
+_UNMOVED = 1e-6  # in a coefficient
+
 
 class Worth(NamedTuple):
     kind: str
@@ -43,7 +45,11 @@ class _Valuation:
         rows, axes = self._rater.experience.rows, self._rater.pooled.axes.known
         beta, count = self._structure[columns], axes.shape[1]
         covariance = axes[columns] @ self._solution.covariance[:count, :count] @ axes[columns].T
-        lost = beta @ np.linalg.pinv(covariance, hermitian=True) @ beta / 2
+        # A level with no claims has a coefficient of minus infinity, which no quadratic can value.
+        sizes, moved = np.linalg.svd(self._rater.pooled.axes.flat[columns].T)[1:]
+        contrasts = moved[(sizes > _UNMOVED).sum() :]
+        known, covariance = contrasts @ beta, contrasts @ covariance @ contrasts.T
+        lost = known @ np.linalg.pinv(covariance, hermitian=True) @ known / 2
         spread = self._spread((rows.design[:, columns] @ beta)[rows.pattern])
         return Worth("factor", np.nan, spread, len(columns), float(lost))
 

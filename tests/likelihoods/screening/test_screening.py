@@ -144,3 +144,32 @@ def test_full_bayes_screens_as_empirical_bayes_does(screened):
 def test_true_nulls_are_rejected_about_one_time_in_twenty():
     found = [eb(model("n ~ 1", simulated(400, seed, strength=0))).screen() for seed in range(50)]
     assert 0.03 < (pd.concat(found).p_value < 0.05).mean() < 0.07
+
+
+def test_dates_as_text_and_a_vehicles_number_are_not_offered():
+    days = pd.Timestamp("2024-01-01") + pd.to_timedelta(DATA.policy % 40, "D")
+    more = {"start": days.dt.strftime("%Y-%m-%d"), "end": days.dt.strftime("%d/%m/%Y")}
+    data = DATA.assign(**more, LicNb=2 * DATA.policy + (DATA.year > 2), band=DATA.zone + "-10-20")
+    left_out = eb(model("n ~ 1", data)).screen().attrs["left_out"]
+    assert left_out["start"] == left_out["end"] == "holds dates"
+    assert left_out["LicNb"] == "seems to be an identifier"
+    assert "band" not in left_out
+
+
+@pytest.mark.parametrize("level", ["a", "l"])
+def test_a_level_with_no_claims_does_not_inflate_what_is_lost(level):
+    is_empty = DATA.zone == level
+    with ignoring(bc.SparseLevelWarning):
+        found = eb(model("n ~ zone", DATA.assign(n=DATA.n * ~is_empty), None)).term_table()
+    rest = [eb(model(f"n ~ {terms}", DATA[~is_empty], None)).loglik for terms in ("zone", "1")]
+    assert found.lost["zone"] == pytest.approx(rest[0] - rest[1], rel=0.05)
+
+
+def test_one_huge_claim_does_not_earn_a_term():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"cost": rng.gamma(1, 1, 3000), "broker": rng.integers(0, 150, 3000)})
+    data.loc[:3, "broker"], data.loc[0, "cost"] = -1, 150
+    data["broker"] = "b" + np.minimum(data.broker, 100).astype(str)
+    start = bc.gamma_shared(bc.Portfolio(data, "cost ~ 1"), effect=None)
+    assert eb(start).screen().gain.iloc[0] > 3
+    assert bc.classical.select_tariff(start, progressbar=False).steps.empty
