@@ -24,6 +24,7 @@ from bayescred.results.audit.periods import warn_if_periods_vary
 from bayescred.results.core import fitted_of
 from bayescred.results.display import sections_of, total
 from bayescred.results.explaining.ledger import mean_prices, period_labels
+from bayescred.results.explaining.rates import has_rates
 from bayescred.results.explaining.readings import lines_of
 from bayescred.results.hypothesis import TestResult
 from bayescred.results.result import Result
@@ -93,7 +94,7 @@ class Review:
 
     @cached_property
     def rating_table(self) -> pd.DataFrame | None:
-        return self.result.rating_table() if "beta" in self.result.params else None
+        return self.result.rating_table() if has_rates(self.fitted) else None
 
     @cached_property
     def term_table(self) -> pd.DataFrame | None:

@@ -29,7 +29,7 @@ from bayescred.results.explaining.factors import Grids, RatingFactors
 from bayescred.results.explaining.impact import EDGES, Impact, impact_of
 from bayescred.results.explaining.ledger import Ledger
 from bayescred.results.explaining.one_risk import RiskFinder
-from bayescred.results.explaining.rates import Rates
+from bayescred.results.explaining.rates import Rates, has_rates
 from bayescred.results.explaining.rating_table import RatingTable
 from bayescred.results.explaining.steps import Working
 from bayescred.results.explaining.worksheet import Worksheet
@@ -643,7 +643,7 @@ class Result(Core, Displayed):
         {'A': 1.0, 'B': 0.58, 'C': 0.5, 'D': 0.93, 'E': 1.38}
         """
         checks.probability("prob", prob)
-        if "beta" not in self._rater.layout.shown:
+        if not has_rates(self._fitted):
             raise TypeError("This result has no base rate or rating factors. See cell_table().")
         saved = self._fitted.shared and self._fitted.shared.relativities
         if saved and not (base or grid) and prob == saved.PROB:
@@ -751,7 +751,7 @@ class Result(Core, Displayed):
         return self._rates_at(None)
 
     def _rates_at(self, base: Mapping[str, object] | None) -> Rates | None:
-        if "beta" not in self._rater.layout.shown:
+        if not has_rates(self._fitted):
             return None
         return Rates(self._fitted, RatingFactors(self._fitted.experience, base))
 

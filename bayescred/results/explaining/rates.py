@@ -20,6 +20,13 @@ from bayescred.results.fitted import Fitted
 _BLOCK_CELLS = 2_000_000  # draws times levels at once
 
 
+def has_rates(fitted: Fitted) -> bool:
+    """A formula such as `0 + s(age)` has relativities, though it has no coefficients."""
+    rater = fitted.rater
+    has_terms = isinstance(rater, LogLinkBase) and bool(rater.experience.schema.terms)
+    return has_terms or "beta" in rater.layout.shown
+
+
 class Rates:
     """An additive method has differences where the others have relativities."""
 
@@ -29,7 +36,8 @@ class Rates:
         self.rater, self.factors = fitted.rater, factors
         self.structures = fitted.structures if structures is None else structures
         self.multiplicative = self.rater.multiplicative
-        self.beta = self.rater.layout.named(self.structures, summarised=True)["beta"]
+        named = self.rater.layout.named(self.structures, summarised=True)
+        self.beta = named.get("beta", np.empty((len(self.structures), 0)))
         if len(self.beta) == 1 and not (
             self.multiplicative or self.rater.experience.pooling_columns
         ):

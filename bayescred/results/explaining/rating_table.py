@@ -29,7 +29,8 @@ class RatingTable:
         self._ledger, self._rows, self._experience = ledger, ledger.rows, ledger.experience
         self._factors, self._rates = factors, Rates(ledger.fitted, factors)
         self._posterior, self._probs = idata["posterior"], [(1 - prob) / 2, (1 + prob) / 2]
-        self._beta = self._draws("beta")
+        count = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]
+        self._beta = self._draws("beta") if "beta" in self._posterior else np.empty((count, 0))
         self._column = "relativity" if self._rates.multiplicative else "difference"
         rater = ledger.fitted.rater
         # A classical method may credit groups by a rule of its own, which only its prices show.

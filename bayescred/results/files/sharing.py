@@ -32,6 +32,7 @@ from bayescred.results.audit.audit import Audit
 from bayescred.results.audit.periods import tested
 from bayescred.results.explaining.factors import RatingFactors
 from bayescred.results.explaining.ledger import Ledger
+from bayescred.results.explaining.rates import has_rates
 from bayescred.results.explaining.rating_table import RatingTable
 from bayescred.results.facts import Relativities, Shared
 from bayescred.results.files.record import CHECKED_ROWS, as_new_risks, used_columns
@@ -193,7 +194,7 @@ def _can_encode(experience: Experience, rows: pd.DataFrame) -> bool:
 
 
 def _relativities(fitted: Fitted, rounded: Experience, idata: xr.DataTree) -> Relativities | None:
-    if "beta" not in fitted.rater.layout.shown:
+    if not has_rates(fitted):
         return None
     with suppress(DataError):  # rounding can take a value into a cell that has no rate
         table = RatingTable(

@@ -189,3 +189,14 @@ def test_a_large_book_is_fitted_by_the_working_model_to_the_same_answer(monkeypa
     assert (np.abs(ours.premium - theirs.premium) / theirs.premium_sd).max() < 0.25
     np.testing.assert_allclose(ours.premium_sd, theirs.premium_sd, rtol=0.1)
     assert rough.loglik == pytest.approx(exact.loglik, abs=0.1)
+
+
+def test_a_curve_without_a_base_rate_has_a_rating_table():
+    book = bc.Portfolio(DATA, "n ~ 0 + s(age)", exposure="e", manual_rate="rate")
+    result = eb(bc.poisson_shared(book, None))
+    table, rows = result.rating_table().relativity, DATA[:20]
+    assert table["base rate"].item() == 1
+    by_table = table["s(age)"].loc[rows.age].to_numpy() * rows.rate * rows.e
+    np.testing.assert_allclose(by_table, result.premiums(rows).premium)
+    steps = result.explain(0, rows[:1]).steps
+    assert steps.factor["s(age) effect"] == pytest.approx(table["s(age)"][rows.age[0]])
