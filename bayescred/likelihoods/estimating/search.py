@@ -38,6 +38,7 @@ _NEW_SIGMA = 0.1  # of a term that joins a fitted model
 _HIGHER = 1e-4  # in the log-likelihood, for another maximum to count
 _CORRECTIONS = 6  # Newton's steps at most
 _CORRECTED = 0.1  # a step of fewer s.e.s than this is the last
+_RUNAWAY = 10  # times the shortest step so far, or one s.e.; steps may overshoot by less
 _LONGEST_SIGMA_STEP, _SIGMA_SETTLED = 0.2, 0.005  # half a typical sigma, and too little to matter
 _WORKING_MODELS, _HALVINGS = 30, 12  # at most
 _SMALL_MOVE = 1.0  # in squared s.e.s; Newton's next would be far smaller
@@ -317,14 +318,14 @@ class Search:
             size = np.sqrt(abs(step @ gradient + step[weak] @ of_weak))
             stride = np.abs(step[self.of_sigmas]).max()
             share /= 2 if size > max(last_size, 1) else 1
-            if size <= max(least, 1):
+            if size <= _RUNAWAY * max(least, 1):
                 usable = point
             last_size, least = size, min(size, least)
             point = point + share * step / max(1.0, stride / _LONGEST_SIGMA_STEP)
             if size < _CORRECTED and np.abs(step[weak]).max(initial=0) < _SIGMA_SETTLED:
                 break
         # Along a nearly flat direction the steps can run away; the nearest point is then kept.
-        return replace(best, point=point if last_size <= max(least, 1) else usable)
+        return replace(best, point=point if last_size <= _RUNAWAY * max(least, 1) else usable)
 
     def zero_notes(self) -> dict[int, str]:
         """For each column that may be estimated at zero, what to say if it is."""
