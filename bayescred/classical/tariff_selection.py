@@ -24,7 +24,7 @@ from bayescred.likelihoods.screening.columns import usable_columns
 from bayescred.likelihoods.screening.scores import Screen
 from bayescred.numerics.running.progress import progress
 from bayescred.results.display import Sections
-from bayescred.results.facts import Facts, Step
+from bayescred.results.facts import Facts, SelectionStep
 
 _MOST_ROUNDS = 25
 _CAUTION = (
@@ -137,14 +137,14 @@ def select_tariff(
     if not least_gain > 0:
         raise ValueError(f"least_gain must be above zero, such as 3; got {least_gain!r}.")
     usable, _ = usable_columns(likelihood.experience, columns)
-    steps: list[Step] = []
+    steps: list[SelectionStep] = []
     with progress(progressbar, "Selecting", "terms") as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", BayescredWarning)  # the book's were given when it was read
         for round_ in range(1, _MOST_ROUNDS + 1):
             chosen, start = _round(likelihood, usable, least_gain)
             for own in chosen:
                 text, kind = own.candidate.text, own.candidate.kind
-                steps.append(Step(text, round_, kind, own.gain, own.p_value))
+                steps.append(SelectionStep(text, round_, kind, own.gain, own.p_value))
                 if progressbar:
                     bar.write(f"Round {round_}: + {text}, gain {own.gain:,.1f}", sys.stdout)
             bar.update(len(chosen))

@@ -15,7 +15,7 @@ from bayescred.likelihoods.findings import Note
 
 @storable
 @dataclass(frozen=True)
-class Step:
+class SelectionStep:
     """A term that `select_tariff` added."""
 
     term: str
@@ -39,7 +39,7 @@ class Facts:
     loglik: float | None = None
     at: list[float] | None = None  # this and `weight` are the design point of a model selection
     weight: float | None = None
-    steps: list[Step] = field(default_factory=list)
+    steps: list[SelectionStep] = field(default_factory=list)
     # Full Bayes
     priors: dict[str, str] = field(default_factory=dict)
     fixed: list[str] = field(default_factory=list)  # what pymc.do replaced

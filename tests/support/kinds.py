@@ -82,6 +82,9 @@ FITS = {
     "cell_rates": lambda: classical.cell_rates(counts(), "h"),
     "minimum_bias": lambda: classical.minimum_bias(counts("n ~ g + h")),
     "tomberlin_em": lambda: classical.tomberlin_em(bc.tomberlin(counts(), ["g", "h"])),
+    "select_tariff": lambda: classical.select_tariff(
+        bc.poisson_shared(counts("n ~ 1")), ["x", "g"], least_gain=0.1, progressbar=False
+    ),
     "limited_fluctuation": lambda: classical.limited_fluctuation(counts(), standard=30),
 }
 KINDS = FITS | {"score_test": lambda: classical.pinquet_test(counts(), bootstrap=20, seed=0)}
