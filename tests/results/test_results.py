@@ -70,10 +70,12 @@ def test_a_saved_result_comes_back_whole(kind, tmp_path):
     for new in (None, renewals(result)):
         pd.testing.assert_frame_equal(loaded.premiums(new), result.premiums(new), check_exact=True)
     xr.testing.assert_equal(loaded.predict(draws=5, seed=0), result.predict(draws=5, seed=0))
-    xr.testing.assert_equal(
-        az.from_netcdf(tmp_path / "fit.nc").posterior.to_dataset(),
-        result.idata.posterior.to_dataset(),
-    )
+    whole = result.idata.posterior.to_dataset()
+    xr.testing.assert_equal(loaded.idata.posterior.to_dataset(), whole)
+    # The file leaves out only the effects that opening it makes again.
+    stored = az.from_netcdf(tmp_path / "fit.nc").posterior.to_dataset()
+    remade = [name for name in whole if name not in stored and name.endswith("_effect")]
+    xr.testing.assert_equal(stored, whole.drop_vars(remade))
 
 
 @pytest.mark.parametrize(
