@@ -11,6 +11,7 @@ P at fixed z*, and the change in log det P as z* moves. The last is the change i
 a = f''^-1 b, where b is the slope of -log det P / 2 in z.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,15 +60,24 @@ class Laplace:
         self.drift, self.part = effects.drift, effects.part
         sides = [Side.of(own, int(first)) for own, first in zip(effects.lookups, effects.firsts)]
         self.information = Information(self.part, sides, len(self.columns), effects.owner)
+        self._has_basis = any(own.basis is not None for own in effects.lookups)
         # Each search starts from the last.
         self._latest: Integral | None = None
         self._latest_mode = np.zeros(len(self.columns))
         self._guide: Factorisation | None = None
 
+    @np.errstate(all="ignore")
+    def rank_at(self, structure: np.ndarray) -> None:
+        """Order the groups' levels by their modes at the start of the search."""
+        if not self._has_basis:
+            with suppress(np.linalg.LinAlgError):
+                self.effects.rank_by(self._mode(structure).z)
+
     def start_from(self, solution: Solution | None) -> None:
         self._latest, self._latest_mode, self._guide = None, np.zeros(len(self.columns)), None
         if solution is not None:
-            self.effects.rank_by(solution.z)
+            if self._has_basis:  # for these, the mode at the start would be dear to find
+                self.effects.rank_by(solution.z)
             self._latest_mode, self._guide = solution.z, solution.precision
 
     def with_effects(self, structure: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -272,6 +272,8 @@ class Search:
         return structure, HeadStart(beta, point[self.of_family], sigmas, effects)
 
     def maximum(self) -> Maximum:
+        if self.laplace:
+            self.laplace.rank_at(self.to_structure(self.start[None])[0])
         best = self.climb(*self._first())
         names = [parameter.name for parameter in self.free]
         for changes in self.likelihood.other_starts(self.to_structure(best.point[None])):
