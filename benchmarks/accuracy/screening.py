@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 
 import bayescred as bc
+from bayescred.likelihoods.screening.candidates import Candidates
+from bayescred.likelihoods.screening.scores import Screen
+from bayescred.numerics.variance_test import p_value
 from benchmarks.common import study
 
 RISKS, YEARS = 1500, 3
@@ -21,8 +24,8 @@ TERMS = {
     "(1 | zone)": "12 levels, constant within risks",
     "(1 | broker)": "250 thin levels, constant within risks",
     "(1 | age)": "Own effects around a fitted curve",
-    "ti(km, age)": "Interaction of numbers",
-    "ti(zone, age)": "Interaction, constant within risks",
+    "ti(age, km)": "Interaction of numbers",
+    "ti(age, zone)": "Interaction, constant within risks",
 }
 
 
@@ -63,8 +66,19 @@ def _p_values(seed: int, book: str) -> list[dict[str, object]]:
         model = (
             bc.nb_shared(counts) if book.startswith("Neg") else bc.poisson_shared(counts, effect)
         )
-    table = bc.classical.empirical_bayes(model).screen(["km", "value", "zone", "broker", "age"])
-    return [{"Book": book, "Term": TERMS[term], "p": table.p_value[term]} for term in TERMS]
+    # As `screen` does, without the pairs that are not counted here.
+    rater, columns = model.likelihood, ["km", "value", "zone", "broker", "age"]
+    screen = Screen(rater, rater.estimate().structures.mean(axis=0))
+    offers = Candidates(rater.experience, rater.setting)
+    return [
+        {
+            "Book": book,
+            "Term": TERMS[own.text],
+            "p": p_value(screen.scored(*own.made()).components()),
+        }
+        for own in (*offers.singles(columns), *offers.pairs(columns))
+        if own.text in TERMS
+    ]
 
 
 def false_rejections(effort: float) -> pd.DataFrame:
