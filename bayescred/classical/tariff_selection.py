@@ -82,12 +82,11 @@ def _with_formula(likelihood: LogLinkLikelihood, formula: str) -> LogLinkLikelih
 
 
 def _round(
-    likelihood: LogLinkLikelihood, columns: list[str], least_gain: float
+    likelihood: LogLinkLikelihood, offers: Candidates, columns: list[str], least_gain: float
 ) -> tuple[list[Chosen], HeadStart]:
     """An interaction is tried only once no column has more to give alone."""
     structure, start = Search(likelihood).rough_fit()
     screen = Screen(likelihood, structure)
-    offers = Candidates(likelihood.experience, likelihood.setting)
     chosen = best_together(screen, list(offers.singles(columns)), least_gain)
     return chosen or best_together(screen, list(offers.pairs(columns)), least_gain), start
 
@@ -138,10 +137,12 @@ def select_tariff(
         raise ValueError(f"least_gain must be above zero, such as 3; got {least_gain!r}.")
     usable, _ = usable_columns(likelihood.experience, columns)
     steps: list[SelectionStep] = []
+    offers: Candidates | None = None
     with progress(progressbar, "Selecting", "terms") as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", BayescredWarning)  # the book's were given when it was read
         for round_ in range(1, _MOST_ROUNDS + 1):
-            chosen, start = _round(likelihood, usable, least_gain)
+            offers = Candidates(likelihood.experience, likelihood.setting, offers)
+            chosen, start = _round(likelihood, offers, usable, least_gain)
             for own in chosen:
                 text, kind = own.candidate.text, own.candidate.kind
                 steps.append(SelectionStep(text, round_, kind, own.gain, own.p_value))

@@ -12,7 +12,7 @@ that only their values are summed.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -58,11 +58,11 @@ class Information:
             self._order = np.argsort(owner, kind="stable")
             self._starts = starts(owner, int(owner.max()) + 1)
             self._owner_copies = self._copies[self._order[self._starts[:-1]]]
+        self._is_alone = owner is None or len(self._starts) > len(owner)  # is each row its own h?
         self._pairs = list(combinations_with_replacement(range(len(sides)), 2))
         self._blocks = [
             CrossProduct(sides[a], sides[b], partial(self._meetings, a, b)) for a, b in self._pairs
         ]
-        vars(self).pop("_reached", None)
         # Only the blocks on and above the diagonal are summed. `_source` mirrors them.
         i, j = (np.concatenate([getattr(own, name) for own in self._blocks]) for name in "ij")
         sizes = [len(own.i) for own in self._blocks]
@@ -79,17 +79,15 @@ class Information:
         parts = (values[self._order], self._histories.pattern[self._order], self._starts)
         return sparse.csr_array(parts, (len(self._starts) - 1, self._histories.patterns))
 
-    @cached_property
-    def _reached(self) -> list[sparse.csr_array]:
-        """For each side, the entries that a pattern or an owner has any part of."""
-        found = [marks(side.rows) for side in self._sides]
-        if self._owner is None:
-            return found
-        summing = self._summing(np.ones(len(self._owner)))
-        return [summing @ own for own in found]
+    def _reached(self, side: Side) -> sparse.csr_array:
+        """The entries that a pattern or an owner has any part of."""
+        rows = side.rows if side.single else marks(side.rows)
+        return rows if self._is_alone else self._summing(np.ones(len(self._order))) @ rows
 
     def _meetings(self, a: int, b: int) -> sparse.csr_array:
-        return self._reached[a].T @ self._reached[b]
+        if a == b and self._sides[a].single and self._is_alone:
+            return sparse.eye_array(self._sides[a].rows.shape[1], format="csr")
+        return self._reached(self._sides[a]).T @ self._reached(self._sides[b])
 
     def _left_over(self, weights: Weights) -> np.ndarray:
         """1 / (1 + v sum W), by owner."""
@@ -106,7 +104,7 @@ class Information:
         row, summing, by_owner = weights.row, None, np.empty(0)
         if self._owner is not None and weights.variance:
             left_over = self._left_over(weights)
-            if len(left_over) == len(row):  # each s_h is one row's, so the two sums are one
+            if self._is_alone:  # each s_h is one row's, so the two sums are one
                 row = row * left_over[self._owner]
             else:
                 scale = 1 if surprise is None else np.sqrt(surprise)[self._histories.pattern]

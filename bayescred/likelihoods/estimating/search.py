@@ -41,6 +41,7 @@ _CORRECTED = 0.1  # a step of fewer s.e.s than this is the last
 _RUNAWAY = 10  # times the shortest step so far, or one s.e.; steps may overshoot by less
 _LONGEST_SIGMA_STEP, _SIGMA_SETTLED = 0.2, 0.005  # half a typical sigma, and too little to matter
 _WORKING_MODELS, _HALVINGS = 30, 12  # at most
+_ROUGHLY_SETTLED = 0.2  # in a typical log rate; a screening takes the next step itself
 _SMALL_MOVE = 1.0  # in squared s.e.s; Newton's next would be far smaller
 _LONGEST_FAMILY_STEP, _FAMILY_STEP, _OFF_ZERO = 1.0, 1e-4, 0.05  # in free values
 # A large book that fixes its curves well needs no measured Hessian, and no second-order matching.
@@ -187,8 +188,11 @@ class Search:
         return np.append(point[: self.of_family.stop], solution.sigma), model.effects
 
     @np.errstate(all="ignore")
-    def approached(self, point: np.ndarray, effects: np.ndarray | None = None) -> Approach:
-        """Raises LinAlgError if the working models lose their way."""
+    def approached(
+        self, point: np.ndarray, effects: np.ndarray | None = None, settled: float = 0.0
+    ) -> Approach:
+        """A step that moves the log rates by less than `settled` is the last too. Raises
+        LinAlgError if the working models lose their way."""
         if effects is None:
             effects = np.zeros(len(self._expansion.effects.columns))
         for _ in range(_WORKING_MODELS):
@@ -204,7 +208,11 @@ class Search:
             point, effects = self._stepped(point, model, solution, value)
             move, change = solution.move, solution.effects - model.effects
             size = move @ model.fixed @ move + 2 * move @ model.cross @ change
-            if abs(size + change @ (model.information @ change)) < _SMALL_MOVE:
+            size = abs(size + change @ (model.information @ change))
+            in_all = np.diag(model.fixed)[self.of_beta][
+                :1
+            ].sum()  # the information on a common shift
+            if size < max(_SMALL_MOVE, in_all * settled**2):
                 break
         return Approach(point, model, solution)
 
@@ -263,7 +271,7 @@ class Search:
             point = self.maximum().point
             [structure] = self.to_structure(point[None])
         else:
-            found = self.approached(*self._first())
+            found = self.approached(*self._first(), _ROUGHLY_SETTLED)
             point = found.point
             [structure] = self._with_effects(point[None], found.solution.effects)
         sigmas = {own.sigma_name: structure[own.sigma_column] for own in self.components}

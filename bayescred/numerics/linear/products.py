@@ -42,6 +42,8 @@ class Products:
 
     def _block(self, one: Summed, other: Summed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         def meetings() -> sparse.csr_array:
+            if one.side.single and other.side.single and one.by_owner is None:
+                return one.side.rows.T @ other.side.rows
             left, right = (
                 own.side.rows if own.by_owner is None else own.by_owner for own in (one, other)
             )

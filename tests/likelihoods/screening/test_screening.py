@@ -90,6 +90,11 @@ def test_a_risk_effect_that_the_model_lacks_is_no_evidence_for_a_column():
     assert table.p_value.min() > 0.005
 
 
+def test_a_number_with_its_own_effects_is_still_offered_its_curve():
+    offered = eb(model("n ~ (1 | age)")).screen(["age"])
+    assert list(offered.index) == ["s(age)"] and offered.gain.item() > 3
+
+
 def test_the_p_value_of_one_direction_is_the_chi_squared_one():
     for t in (1.5, 2.2, 4.0):
         scores = VarianceScores(np.array([50.0]), np.array([t**2]), 100.0, np.zeros(1))
