@@ -40,6 +40,8 @@ class Cells:
             codes, own = label_codes(_checked(frame, name, self.rules))
             labels.check_against(frame, name, levels)
             places.append(_numbered_on(labels.match_labels(own, levels), len(levels))[codes])
+        if len(places) == 1 and np.array_equal(self.index.codes[0], np.arange(len(levels))):
+            return places[0]  # its levels are its cells
         rank, first = distinct(places, len(frame))
         known = pd.MultiIndex.from_arrays(list(self.index.codes))
         found = known.get_indexer(pd.MultiIndex.from_arrays([place[first] for place in places]))

@@ -68,7 +68,7 @@ class Information:
         sizes = [len(own.i) for own in self._blocks]
         mirrored = np.flatnonzero(np.repeat([a != b for a, b in self._pairs], sizes))
         places = np.append(i, j[mirrored]), np.append(j, i[mirrored])
-        source = np.append(np.arange(len(i)), mirrored)
+        source = np.append(np.arange(len(i)), mirrored).astype(np.int32)
         in_order = sparse.coo_array((source, places), (size, size)).tocsr()
         self._row_starts, self.j, self._source = in_order.indptr, in_order.indices, in_order.data
         self.i = np.repeat(np.arange(size), np.diff(self._row_starts))

@@ -107,7 +107,7 @@ class Side:
     @property
     def columns(self) -> np.ndarray:
         count = (self.rows if self.basis is None else self.basis).shape[1]
-        return self.first_column + np.arange(count)
+        return self.first_column + np.arange(count, dtype=np.int32)
 
 
 def dense_sum(

@@ -21,7 +21,8 @@ _WORTH_FILLING = 0.1  # of C; a dense product is then the faster
 def eliminated(square: np.ndarray, cross: Matrix, diagonal: np.ndarray) -> np.ndarray:
     """S, from A, C and D."""
     taken = cross.T @ (cross / diagonal[:, None])
-    return square - (taken.toarray() if sparse.issparse(taken) else taken)
+    taken = taken.toarray() if sparse.issparse(taken) else taken
+    return np.subtract(square, taken, out=taken)
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class Arrow:
     def precision(self, sigma: np.ndarray) -> "Factorisation":
         """I + sigma H sigma, where this is H."""
         of_shaft, of_head = sigma[self.shaft], sigma[self.head]
-        square = of_head[:, None] * self.square * of_head
+        square = self.square * of_head
+        square *= of_head[:, None]
         square.flat[:: len(square) + 1] += 1
         cross = self.cross * of_shaft[:, None] * of_head
         cross = cross.tocsr() if sparse.issparse(cross) else cross
@@ -66,7 +68,8 @@ class Factorisation:
         self._shaft, self._head, self._diagonal = arrow.shaft, arrow.head, arrow.diagonal
         gain = arrow.cross / arrow.diagonal[:, None]
         self._gain: Matrix = gain.tocsr() if sparse.issparse(gain) else gain
-        self._root = np.linalg.cholesky(eliminated(arrow.square, arrow.cross, arrow.diagonal))
+        left = eliminated(arrow.square, arrow.cross, arrow.diagonal)
+        self._root = linalg.cholesky(left.T, overwrite_a=True, check_finite=False).T
 
     @property
     def log_det(self) -> float:
