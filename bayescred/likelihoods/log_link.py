@@ -111,7 +111,7 @@ class LogLinkLikelihood[F: Family](LogLinkBase):
 
     def _make_whole(self) -> tuple[Part, float]:
         rows = self.experience.rows
-        patterns, pattern = self.predictor.encode(rows)
+        patterns, pattern = self.encode(rows)
         histories, constant = self.family.sufficient(rows, pattern) or (None, 0.0)
         if histories is None:
             histories, _ = self.family.histories(rows, pattern)

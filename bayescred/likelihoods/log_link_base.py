@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayescred.data.formula.factors import subject
+from bayescred.data.rows import Rows
 from bayescred.data.terms.term import Setting
 from bayescred.likelihoods.base import Likelihood
 from bayescred.likelihoods.estimating.glm import Pooled
@@ -14,7 +15,7 @@ from bayescred.likelihoods.families.family import Family
 from bayescred.likelihoods.families.parts import Part
 from bayescred.likelihoods.findings import Finding
 from bayescred.likelihoods.parameters import Parameter
-from bayescred.likelihoods.terms.predictor import Predictor
+from bayescred.likelihoods.terms.predictor import Patterns, Predictor
 
 
 class HeadStart(NamedTuple):
@@ -34,6 +35,16 @@ class LogLinkBase(Likelihood):
     @cached_property
     def pooled(self) -> Pooled:
         return Pooled.of(self.experience.rows, averages=not self.experience.counts)
+
+    @cached_property
+    def _book_patterns(self) -> tuple[Patterns, np.ndarray]:
+        return self.predictor.encode(self.experience.rows)
+
+    def encode(self, rows: Rows) -> tuple[Patterns, np.ndarray]:
+        """As the predictor does. The book's own patterns are kept if terms make them dear."""
+        if self.predictor.terms and self.experience.has_book and rows is self.experience.rows:
+            return self._book_patterns
+        return self.predictor.encode(rows)
 
     @property
     def free_parameters(self) -> list[Parameter]:

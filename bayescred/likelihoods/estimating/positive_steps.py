@@ -8,7 +8,7 @@ other's differences (ter Braak, 2006). That costs no pass over the book.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from bayescred.likelihoods.terms.placed import Component
 
@@ -73,6 +73,8 @@ class PositiveSteps:
     @np.errstate(over="ignore")
     def log_evidence(self, sigma: np.ndarray, steps: np.ndarray) -> float:
         """By importance sampling, from a law that is fitted to draws of the posterior."""
+        from scipy import stats  # slow to import, and only monotone curves need it
+
         logs = np.log(np.column_stack([steps, sigma]))
         law = stats.multivariate_t(logs.mean(axis=0), np.cov(logs.T), df=8, seed=3)
         tried = law.rvs(_EVIDENCE_DRAWS)

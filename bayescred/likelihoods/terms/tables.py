@@ -29,7 +29,7 @@ class _Experience:
 
 def _experience(rater: LogLinkBase, structures: np.ndarray, levels: Placed) -> _Experience:
     rows = rater.experience.rows
-    patterns, pattern = rater.predictor.encode(rows)
+    patterns, pattern = rater.encode(rows)
     others = rater.few(structures).copy()
     others[:, levels.columns] = 0
     mean = mean_rates(others, patterns)[pattern] * rater.family.offset(rows)
@@ -147,7 +147,7 @@ class CalendarTables(Tables[LogLinkBase]):
     def _average_level(self, seen: _Experience) -> float:
         """The fitted total over the total without the periods' effects."""
         rater, rows = self.rater, self.rater.experience.rows
-        patterns, pattern = rater.predictor.encode(rows)
+        patterns, pattern = rater.encode(rows)
         fitted = mean_rates(rater.few(self.structures), patterns)[pattern] * rows.offset
         return float(fitted @ rows.copies / seen.expected.sum())
 

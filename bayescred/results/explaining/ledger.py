@@ -53,7 +53,7 @@ def manual_premiums(
 def _log_link_manual(rater: LogLinkBase, structures: np.ndarray, rows: Rows) -> np.ndarray:
     if credits_cells(rater):
         rows = replace(rows, cell=rows.cell + len(rater.experience.cells))
-    patterns, pattern = rater.predictor.encode(rows)
+    patterns, pattern = rater.encode(rows)
     return mean_rates(structures, patterns)[pattern] * rater.family.offset(rows)
 
 
