@@ -177,7 +177,8 @@ def test_bad_files_get_clear_errors(tmp_path):
 def test_every_kind_of_result_audits_itself(kind):
     result = result_of(kind)
     checks = result.checks()
-    assert len(checks) == 8 and checks.finding.str.endswith(".").all()
+    assert len(checks) == 8 + ("s(" in result.book.formula.replace("bs(", ""))
+    assert checks.finding.str.endswith(".").all()
     assert (checks.remedy[checks.verdict == "failed"] != "").all()
     assert checks.figure[checks.verdict == "not tested"].isna().all()
     alarming = checks.verdict.drop("periods").isin(["noted", "failed"])

@@ -96,7 +96,8 @@ def test_it_is_priced_listed_explained_and_saved(method, tmp_path):
 @pytest.mark.slow
 def test_full_bayes_agrees_with_the_latent_form():
     ours = fit(bc.poisson_shared(book()), sampler="hamiltonian")
-    assert_same_posterior(ours, fit(bc.poisson_shared(book(), latent=True), target_accept=0.95))
+    latent = fit(bc.poisson_shared(book(), latent=True), target_accept=0.99, draws=2000)
+    assert_same_posterior(ours, latent)
 
 
 @pytest.mark.parametrize(
