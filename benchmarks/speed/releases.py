@@ -1,6 +1,6 @@
 """Everyday jobs against an earlier commit, which is unpacked from git and timed in the same run.
 
-    python -m benchmarks.speed.releases [SESSION ...] [--against COMMIT] [--rounds 4] [--effort 1]
+    python -m benchmarks.speed.releases [SCENARIO ...] [--against COMMIT] [--rounds 4] [--effort 1]
 
 Each version has one process, and the two take turns, so that a busy spell falls on both. A ratio is
 the median over the rounds of this tree's time over the earlier commit's: above 1 is slower.
@@ -20,7 +20,7 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.common import markdown
-from benchmarks.jobs.sessions import SESSIONS
+from benchmarks.jobs.scenarios import SCENARIOS
 
 type Timer = Callable[[str, float], dict[str, float]]
 
@@ -47,15 +47,15 @@ def environment_for(source: str) -> dict[str, str]:
 
 @contextmanager
 def _timer(source: str) -> Iterator[Timer]:
-    command, pipe = [sys.executable, "-P", "-m", "benchmarks.jobs.sessions"], subprocess.PIPE
+    command, pipe = [sys.executable, "-P", "-m", "benchmarks.jobs.scenarios"], subprocess.PIPE
     with subprocess.Popen(
         command, env=environment_for(source), stdin=pipe, stdout=pipe, text=True
     ) as process:
 
-        def timed(session: str, scale: float) -> dict[str, float]:
-            print(json.dumps([session, scale]), file=process.stdin, flush=True)
+        def timed(scenario: str, scale: float) -> dict[str, float]:
+            print(json.dumps([scenario, scale]), file=process.stdin, flush=True)
             if not (answer := process.stdout.readline()):
-                raise RuntimeError(f"The session {session!r} failed under {source}.")
+                raise RuntimeError(f"The scenario {scenario!r} failed under {source}.")
             return json.loads(answer)
 
         imported = json.loads(process.stdout.readline())
@@ -64,7 +64,7 @@ def _timer(source: str) -> Iterator[Timer]:
         yield timed
 
 
-def _session(now: Timer, before: Timer, name: str, rounds: int, effort: float) -> pd.DataFrame:
+def _scenario(now: Timer, before: Timer, name: str, rounds: int, effort: float) -> pd.DataFrame:
     times: dict[Timer, list[dict[str, float]]] = {now: [], before: []}
     for timer in times:
         timer(name, effort)  # compiles the kernels, and fills the caches
@@ -85,17 +85,17 @@ def _session(now: Timer, before: Timer, name: str, rounds: int, effort: float) -
     return pd.DataFrame(columns)
 
 
-def compared(commit: str, sessions: Iterable[str], rounds: int, effort: float) -> pd.DataFrame:
+def compared(commit: str, scenarios: Iterable[str], rounds: int, effort: float) -> pd.DataFrame:
     tables = {}
     with _timer(str(ROOT)) as now, _timer(unpacked(commit).name) as before:
-        for name in sessions:
-            tables[name] = _session(now, before, name, rounds, effort)
+        for name in scenarios:
+            tables[name] = _scenario(now, before, name, rounds, effort)
             print(name, tables[name]["Ratio"].round(2).to_dict(), file=sys.stderr)
-    return pd.concat(tables, names=["Session", "Step"])
+    return pd.concat(tables, names=["Scenario", "Step"])
 
 
 def against_last_release(effort: float) -> pd.DataFrame:
-    return compared(LAST_RELEASE, SESSIONS, ROUNDS, effort)
+    return compared(LAST_RELEASE, SCENARIOS, ROUNDS, effort)
 
 
 TABLES = [against_last_release]
@@ -103,11 +103,11 @@ TABLES = [against_last_release]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks.speed.releases")
-    parser.add_argument("sessions", nargs="*", metavar="SESSION", help=f"of {list(SESSIONS)}")
+    parser.add_argument("scenarios", nargs="*", metavar="SCENARIO", help=f"of {list(SCENARIOS)}")
     parser.add_argument("--against", default=LAST_RELEASE, metavar="COMMIT")
     parser.add_argument("--rounds", type=int, default=ROUNDS)
     parser.add_argument("--effort", type=float, default=1, help="multiplies the books' sizes")
     args = parser.parse_args()
-    if unknown := set(args.sessions) - set(SESSIONS):
-        parser.error(f"unknown sessions: {unknown}")
-    print(markdown(compared(args.against, args.sessions or SESSIONS, args.rounds, args.effort)))
+    if unknown := set(args.scenarios) - set(SCENARIOS):
+        parser.error(f"unknown scenarios: {unknown}")
+    print(markdown(compared(args.against, args.scenarios or SCENARIOS, args.rounds, args.effort)))

@@ -1,7 +1,7 @@
-"""Everyday sessions, timed step by step. They use only the public API, so that `releases` can run
+"""Everyday scenarios, timed step by step. They use only the public API, so that `releases` can run
 them against an earlier commit. The process answers each line of JSON with another.
 
-A session yields the name of each step as it ends. What comes before its first yield is not timed.
+A scenario yields the name of each step as it ends. What comes before its first yield is not timed.
 """
 
 import json
@@ -130,7 +130,7 @@ def _new_process(scale: float) -> Steps:
         yield step
 
 
-SESSIONS: dict[str, Callable[[float], Steps]] = {
+SCENARIOS: dict[str, Callable[[float], Steps]] = {
     "new process": _new_process,
     "small book": partial(_counts, "nb_shared", 500),
     "poisson_shared": partial(_counts, "poisson_shared", 10_000),
@@ -152,9 +152,9 @@ SESSIONS: dict[str, Callable[[float], Steps]] = {
 }
 
 
-def timed(session: str, scale: float) -> dict[str, float]:
+def timed(scenario: str, scale: float) -> dict[str, float]:
     """The seconds of each step."""
-    steps, seconds = SESSIONS[session](scale), {}
+    steps, seconds = SCENARIOS[scenario](scale), {}
     next(steps)
     began = time.perf_counter()
     for step in steps:
