@@ -104,7 +104,7 @@ def _with_groups_known(experience: Experience, noise: Noise) -> Experience:
         return experience
     null, rows = CountLikelihood(experience, None, noise), experience.rows
     structures = null.layout.changed(null.few(null.estimate().structures), beta=0)
-    patterns, pattern = null.predictor.encode(rows)
+    patterns, pattern = null.encode(rows)
     manual_rate = rows.manual_rate * mean_rates(structures, patterns)[pattern]
     known = experience.with_rows(replace(rows, manual_rate=manual_rate, level=rows.level[:, :0]))
     known.schema = replace(known.schema, terms=())

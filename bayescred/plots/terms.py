@@ -112,7 +112,7 @@ def _observed(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each pool's mean place, and its actual over what is expected without those terms."""
     rater, rows = fit.rater, fit.rater.experience.rows
-    patterns, pattern = rater.predictor.encode(rows)
+    patterns, pattern = rater.encode(rows)
     others = rater.few(fit.structures).copy()
     for own in without:
         others[:, own.columns] = 0

@@ -21,8 +21,12 @@ def is_numeric(values: pd.Series) -> bool:
     return pd.api.types.infer_dtype(values) in _NUMBERS
 
 
+def holds_dates(values: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(values).startswith(("date", "time", "period"))
+
+
 def refuse_dates(values: pd.Series, term: str) -> None:
-    if pd.api.types.infer_dtype(values).startswith(("date", "time", "period")):
+    if holds_dates(values):
         raise DataError(
             f"Column {values.name!r} holds dates or durations, which {term} cannot use. Add a "
             "numeric column, such as the years since a fixed day."

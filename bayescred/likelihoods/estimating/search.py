@@ -209,9 +209,8 @@ class Search:
             move, change = solution.move, solution.effects - model.effects
             size = move @ model.fixed @ move + 2 * move @ model.cross @ change
             size = abs(size + change @ (model.information @ change))
-            in_all = np.diag(model.fixed)[self.of_beta][
-                :1
-            ].sum()  # the information on a common shift
+            # The first axis shifts every log rate alike.
+            in_all = np.diag(model.fixed)[self.of_beta][:1].sum()
             if size < max(_SMALL_MOVE, in_all * settled**2):
                 break
         return Approach(point, model, solution)

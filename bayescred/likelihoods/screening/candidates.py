@@ -15,7 +15,7 @@ from bayescred.data.design.rating_columns import is_code
 from bayescred.data.experience import Experience
 from bayescred.data.formula.syntax import written
 from bayescred.data.rows import Rows
-from bayescred.data.terms.axis import is_numeric, is_ordered
+from bayescred.data.terms.axis import holds_dates, is_numeric, is_ordered
 from bayescred.data.terms.curves import Curve
 from bayescred.data.terms.groups import MAX_LEVELS, Group
 from bayescred.data.terms.interactions import Interaction, Margin, margin_of
@@ -101,7 +101,7 @@ class Candidates:
                 written(name),
                 partial(self._columns.group, name),
             )
-            if pd.api.types.infer_dtype(values).startswith(("date", "time", "period")):
+            if holds_dates(values):
                 continue
             codes, levels = pd.factorize(values)
             is_rated, is_smooth = name in self._rated, is_numeric(values) or is_ordered(values)

@@ -10,7 +10,7 @@ from bayescred.data import checks
 from bayescred.data.experience import Experience
 from bayescred.data.grouping import count_distinct
 from bayescred.data.rows import Rows
-from bayescred.data.terms.axis import is_numeric, is_ordered
+from bayescred.data.terms.axis import holds_dates, is_numeric, is_ordered
 from bayescred.errors import DataWarning, warn
 
 _NAMED_AS_ID = re.compile(
@@ -66,8 +66,7 @@ def _follows_response(values: pd.Series, rows: Rows) -> bool:
 
 
 def _fault(name: str, values: pd.Series, rows: Rows) -> str | None:
-    kind = pd.api.types.infer_dtype(values)
-    if kind.startswith(("date", "time", "period")):
+    if holds_dates(values):
         return "holds dates"
     if values.isna().any() or (is_numeric(values) and np.isinf(values.to_numpy(float)).any()):
         return "has missing or infinite values"

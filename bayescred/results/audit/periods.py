@@ -32,7 +32,7 @@ def period_test(rater: LogLinkLikelihood, structure: np.ndarray) -> PeriodTest:
     steps, period = np.unique(rows.step, return_inverse=True)
     if not 1 < len(steps) <= MAX_PERIODS:
         return PeriodTest(1.0, 0.0)
-    patterns, pattern = rater.predictor.encode(rows)
+    patterns, pattern = rater.encode(rows)
     mean = np.exp(patterns.log_rates(structure[None]))[0, pattern] * rater.family.offset(rows)
     weight = rater.family.information(mean, rows.volume, at)
     between = rater.family.log_effect_variance(at)

@@ -102,7 +102,7 @@ class AmountLikelihood[F: AmountFamily](LogLinkLikelihood[F]):
             self.true_mean_powers(typical, quote, order - power)[:, 0] for order in (0, 1, 2)
         )
         squares = (rows.response**2 * low - 2 * rows.response * middle + high) * rows.volume
-        patterns, pattern = self.predictor.encode(rows)
+        patterns, pattern = self.encode(rows)
         manual = np.exp(patterns.log_rates(typical))[0, pattern] * rows.manual_rate
         information = self.family.information(manual, rows.volume, at)
         chance = -np.expm1(-information / (2 - power)) if power < 2 else np.ones(len(rows))

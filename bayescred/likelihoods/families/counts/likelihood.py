@@ -52,7 +52,7 @@ class CountLikelihood(LogLinkLikelihood[CountFamily]):
         variances = self.family.variances(self.read(structure))
         if law is None or (heavier := heavier_law(law)) is None or not variances.shared:
             return None
-        patterns, pattern = self.predictor.encode(rows)
+        patterns, pattern = self.encode(rows)
         mean = np.exp(patterns.log_rates(structure[None]))[0, pattern] * rows.offset
         spread, noise = float(variances.shared), float(variances.total_overdispersion)
         if not (found := outliers(rows, mean, law, spread, noise)):
